@@ -1,0 +1,31 @@
+"""Optimal control of epidemic models. Each public name is imported when it is first used."""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "ModelWarning": "errors",
+    "ProblemError": "errors",
+    "SolveError": "errors",
+    "Problem": "model.problem",
+    "load": "model.registry",
+    "Solution": "solvers.solution",
+    "crosscheck": "solvers.crosscheck",
+    "multistart": "solvers.multistart",
+    "simulate": "solvers.simulate",
+    "simulate_batch": "solvers.batch",
+    "solve": "solvers.solve",
+    "solve_batch": "solvers.batch",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hcvopt' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"hcvopt.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Reading and writing files. Works on text and tables, and knows no problem."""

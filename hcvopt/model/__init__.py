@@ -1,0 +1,1 @@
+"""Problems, their expressions and their graph. Knows no solver."""

@@ -1,0 +1,216 @@
+"""Check the shape of each section of a problem, and freeze it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
+from numbers import Real
+from typing import Any, NoReturn
+
+from hcvopt.errors import ProblemError, suggestion
+from hcvopt.model.expression import is_name
+
+MAX_STATES = 10_000
+MAX_CONTROLS = 1_000
+MAX_INPUT_ROWS = 50_000
+
+Check = Callable[[Any, str], Any]
+
+
+class Frozen(dict[str, Any]):
+    """A dictionary that cannot change, and that pickles, unlike MappingProxyType."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A Problem cannot be changed. Use with_values() or replace().")
+
+    __setitem__ = __delitem__ = clear = pop = popitem = setdefault = update = _refuse
+    __ior__ = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frozen, (dict(self),)
+
+
+def _shown(value: Any) -> str:
+    return "a huge integer" if isinstance(value, int) and abs(value) > 1e99 else repr(value)[:60]
+
+
+def number(value: Any, place: str, *, infinite: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+        raise ProblemError(f"{place}: expected a number, but found {_shown(value)}.")
+    if value != value:
+        raise ProblemError(f"{place}: NaN is not a number that can be used.")
+    if not abs(value) < 1e308 and not (infinite and abs(value) == math.inf):
+        raise ProblemError(f"{place}: must be finite, but is {_shown(value)}.")
+    return float(value)
+
+
+def text(value: Any, place: str) -> str:
+    if not isinstance(value, str):
+        raise ProblemError(f"{place}: expected text in quotes, but found {_shown(value)}.")
+    return value
+
+
+def formula(value: Any, place: str) -> str:
+    return value if isinstance(value, str) else repr(number(value, place))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+
+
+def list_of(check: Check) -> Check:
+    def checked(value: Any, place: str) -> tuple[Any, ...]:
+        items = value if _is_list(value) else [value]
+        return tuple(check(item, f"{place}[{i}]") for i, item in enumerate(items, 1))
+
+    return checked
+
+
+def _items(value: Any, place: str) -> list[tuple[Any, Any]]:
+    if not hasattr(value, "items"):
+        raise ProblemError(f"{place}: expected name = value entries, but found {_shown(value)}.")
+    return list(value.items())
+
+
+def table_of(check: Check, *, names: bool = True, limit: int = 1_000_000) -> Check:
+    """A table with keys of the user's choosing: names for expressions, or else any text."""
+
+    def checked(value: Any, place: str) -> Frozen:
+        items = _items(value, place)
+        if len(items) > limit:
+            raise ProblemError(f"{place}: {len(items):,} entries exceed the limit of {limit:,}.")
+        for key, _ in items:
+            if not (is_name(key) if names else isinstance(key, str)):
+                raise ProblemError(
+                    f"{place}: {_shown(key)} cannot be a name. A name starts with a letter and "
+                    "holds letters, digits and underscores."
+                )
+        return Frozen({key: check(item, f"{place}.{key}") for key, item in items})
+
+    return checked
+
+
+def record(**checks: Check) -> Check:
+    """A table with known keys, all optional."""
+
+    def checked(value: Any, place: str) -> Frozen:
+        entries = {}
+        for key, item in _items(value, place):
+            where = f"{place}.{key}" if place else str(key)
+            if key not in checks:
+                hint = suggestion(key, checks) or f" The keys here are {', '.join(checks)}."
+                raise ProblemError(f"{where}: unknown key.{hint}")
+            if item is not None:
+                entries[key] = checks[key](item, where)
+        return Frozen(entries)
+
+    return checked
+
+
+def one_of(*options: str, **synonyms: str) -> Check:
+    def checked(value: Any, place: str) -> str:
+        word = text(value, place).strip().lower()
+        if word not in options and word not in synonyms:
+            raise ProblemError(f"{place}: expected {' or '.join(options)}, not {_shown(value)}.")
+        return synonyms.get(word, word)
+
+    return checked
+
+
+def bounds(value: Any, place: str) -> tuple[float, float]:
+    ends = list(value) if _is_list(value) else []
+    if len(ends) != 2:
+        raise ProblemError(f"{place}: expected [low, high], but found {_shown(value)}.")
+    low, high = (number(end, place, infinite=True) for end in ends)
+    if low > high:
+        raise ProblemError(f"{place}: the bounds are reversed. Did you mean [{high:g}, {low:g}]?")
+    if low == math.inf or high == -math.inf:
+        raise ProblemError(f"{place}: no number lies within [{low:g}, {high:g}].")
+    return low, high
+
+
+def horizon(value: Any, place: str) -> float | tuple[float, float]:
+    if not _is_list(value):
+        if (end := number(value, place)) <= 0:
+            raise ProblemError(f"{place}: must be positive, but is {end:g}.")
+        return end
+    low, high = bounds(value, place)
+    if low < 0 or not 0 < high < math.inf:
+        raise ProblemError(f"{place}: a free horizon needs 0 <= low <= high < inf.")
+    return high if low == high else (low, high)
+
+
+_time_table = record(
+    times=list_of(number), values=list_of(number), interpolation=one_of("linear", "step")
+)
+
+
+def time_table(value: Any, place: str) -> Frozen:
+    """A time-varying input: a record of times and values, or a pandas Series indexed by time."""
+    if hasattr(value, "index") and hasattr(value, "to_numpy"):
+        value = {"times": value.index, "values": value.to_numpy()}
+    table = Frozen({"interpolation": "linear"} | _time_table(value, place))
+    times, values = table.get("times", ()), table.get("values", ())
+    if not times or len(times) != len(values):
+        raise ProblemError(
+            f"{place}: needs one value per time, but has {len(times)} times "
+            f"and {len(values)} values."
+        )
+    if len(times) > MAX_INPUT_ROWS:
+        raise ProblemError(f"{place}: {len(times):,} rows exceed the limit of {MAX_INPUT_ROWS:,}.")
+    for before, after in pairwise(times):
+        if after <= before:
+            raise ProblemError(f"{place}.times: must increase, but {after:g} follows {before:g}.")
+    if times[0] > 0:
+        raise ProblemError(f"{place}.times: time runs from 0, but these start at {times[0]:g}.")
+    return table
+
+
+_source = record(
+    status=one_of("paper", "corrected", "assumed", "extension"), printed=text, note=text
+)
+
+
+def source(value: Any, place: str) -> Frozen:
+    entry = _source({"status": value} if isinstance(value, str) else value, place)
+    if "status" not in entry:
+        raise ProblemError(f"{place}: needs a status: paper, corrected, assumed or extension.")
+    return entry
+
+
+check_sections = record(
+    name=text,
+    description=text,
+    citation=text,
+    time_unit=text,
+    horizon=horizon,
+    states=table_of(number, limit=MAX_STATES),
+    parameters=table_of(number),
+    controls=table_of(bounds, limit=MAX_CONTROLS),
+    inputs=table_of(time_table),
+    definitions=table_of(formula),
+    dynamics=table_of(formula),
+    objective=record(
+        running=formula,
+        terminal=formula,
+        sense=one_of(
+            "minimize",
+            "maximize",
+            minimise="minimize",
+            maximise="maximize",
+            min="minimize",
+            max="maximize",
+        ),
+    ),
+    constraints=record(path=list_of(text), terminal=list_of(text), integral=list_of(text)),
+    epidemic=record(
+        infected=list_of(text), new_infections=table_of(formula), disease_free=table_of(formula)
+    ),
+    economics=record(
+        costs=table_of(formula, names=False), effect=formula, discount=formula, gdp=formula
+    ),
+    strategies=table_of(table_of(number), names=False),
+    scenarios=table_of(table_of(number), names=False),
+    units=table_of(text),
+    meanings=table_of(text),
+    sources=table_of(source, names=False),
+)

@@ -1,0 +1,1 @@
+"""Simulation, the two optimal control methods, their cross-check, and batches."""

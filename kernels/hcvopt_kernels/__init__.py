@@ -1,0 +1,1 @@
+"""Numba kernels on plain arrays. They import NumPy and Numba only, and know no model."""

@@ -1,0 +1,1 @@
+"""The registry: one TOML file per problem."""
