@@ -115,6 +115,24 @@ def parse(text: str, place: str) -> Expression:
     return parser.finish(parser.expression())
 
 
+def constant(text: str, place: str) -> float:
+    """The value of arithmetic on numbers alone, such as 1/52."""
+    functions: dict[str, Callable[..., Any]] = {"abs": abs, "min": min, "max": max}
+    functions |= {"step": lambda value: float(value >= 0)}
+    functions |= {name: getattr(math, name) for name in FUNCTIONS if name not in functions}
+    expression = parse(text, place)
+    for name, column in expression.names.items():
+        if name != "pi":
+            expression.fail(f"expected a number, but found '{name}'.", column)
+    try:
+        value = expression.evaluate({"pi": math.pi}, functions, float)
+    except (ArithmeticError, TypeError, ValueError):
+        value = math.nan
+    if isinstance(value, complex) or not math.isfinite(value):
+        expression.fail("this has no finite value.", 0)
+    return value
+
+
 def parse_relation(text: str, place: str) -> tuple[Expression, str, Expression]:
     """Parse `left <= right`, `left >= right` or `left == right`."""
     parser = _Parser(text, place)

@@ -1,0 +1,121 @@
+"""The arguments and options that commands share, and what turns them into values."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hcvopt.cli.printing import notice
+from hcvopt.errors import ProblemError, suggestion
+from hcvopt.io.output import check_writable, write_table, write_text
+
+if TYPE_CHECKING:
+    from hcvopt.model.problem import Problem
+
+
+def option(flag: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(flag, help=help, metavar=metavar, show_default=False)
+
+
+ProblemArgument = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A name from 'hcvopt list', or a problem file.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    option("--set", "Change a parameter, an initial state or the horizon.", "NAME=VALUE"),
+]
+ScenarioOption = Annotated[
+    str | None, option("--scenario", "Start from one of the problem's named scenarios.", "NAME")
+]
+JsonOption = Annotated[bool, option("--json", "Print one JSON object instead of tables.")]
+OutOption = Annotated[Path | None, option("--out", "Write tables and plots to this folder.", "DIR")]
+OverwriteOption = Annotated[bool, option("--overwrite", "Replace files that exist.")]
+FormatOption = Annotated[str, typer.Option("--format", metavar="png|svg|pdf", help="Of plots.")]
+TolOption = Annotated[
+    float, typer.Option("--tol", metavar="ERROR", help="The relative error of the objective.")
+]
+
+
+def load_problem(
+    name_or_path: str, settings: Iterable[str] | None = None, scenario: str | None = None
+) -> "Problem":
+    """The problem, with the values of `--scenario` and then those of `--set`."""
+    from hcvopt.model.registry import load
+
+    problem = load(name_or_path)
+    if scenario is not None:
+        problem = problem.with_values(**choose(scenario, problem.scenarios, "--scenario"))
+    values = assignments(settings, "--set")
+    try:
+        return problem.with_values(**values)
+    except ProblemError as error:
+        raise ProblemError(f"--set: {error}") from None
+
+
+def choose(name: str, options: Mapping[str, Any], flag: str) -> Any:
+    if name not in options:
+        listed = f" The choices are {', '.join(options)}." if options else " There are none."
+        raise ProblemError(f"{flag}: '{name}' is unknown.{suggestion(name, options) or listed}")
+    return options[name]
+
+
+def number(text: str, flag: str) -> float:
+    """A number, or arithmetic on numbers such as 1/52."""
+    from hcvopt.model.expression import constant
+
+    return constant(text, flag)
+
+
+def numbers(text: str, flag: str) -> list[float]:
+    return [number(piece, flag) for piece in text.split(",")]
+
+
+def assignments(texts: Iterable[str] | None, flag: str) -> dict[str, float]:
+    """The values of a repeated NAME=VALUE option."""
+    values = {}
+    for text in texts or ():
+        name, equals, value = (piece.strip() for piece in text.partition("="))
+        if not (name and equals):
+            raise ProblemError(f"{flag}: expected NAME=VALUE, but found '{text}'.")
+        if name in values:
+            raise ProblemError(f"{flag}: '{name}' is given twice.")
+        values[name] = number(value, f"{flag} {name}")
+    return values
+
+
+class Output:
+    """The folder of `--out`, false if there is none. Make it before the work: it checks `names`."""
+
+    def __init__(self, folder: Path | None, overwrite: bool, names: Iterable[str]) -> None:
+        self.folder, self.overwrite = folder, overwrite
+        if folder is not None:
+            check_writable([folder / name for name in names], overwrite=overwrite)
+
+    def __bool__(self) -> bool:
+        return self.folder is not None
+
+    def write(self, files: Mapping[str, Any]) -> None:
+        """Write each text, DataFrame, Figure or Solution under its name, and say so."""
+        from hcvopt.io.plots import save_figure
+
+        if self.folder is None:
+            return
+        for name, content in files.items():
+            path = self.folder / name
+            if isinstance(content, str):
+                write_text(path, content, overwrite=self.overwrite)
+            elif hasattr(content, "columns"):
+                write_table(path, content, overwrite=self.overwrite)
+            elif hasattr(content, "savefig"):
+                save_figure(content, path, overwrite=self.overwrite)
+            else:
+                content.save(path, overwrite=self.overwrite)
+        notice(f"Wrote {', '.join(files)} to {self.folder}")
+
+
+def plot_name(stem: str, format: str) -> str:
+    """The file name of a plot in the `--format` asked for."""
+    from hcvopt.io.plots import FORMATS
+
+    return f"{stem}.{choose(format.lower(), {name: name for name in FORMATS}, '--format')}"
