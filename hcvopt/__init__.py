@@ -9,6 +9,8 @@ _HOMES = {
     "SolveError": "errors",
     "Problem": "model.problem",
     "load": "model.registry",
+    "read_table": "model.files",
+    "register": "model.registry",
     "Solution": "solvers.solution",
     "crosscheck": "solvers.crosscheck",
     "multistart": "solvers.multistart",

@@ -68,7 +68,7 @@ def new_axes(
     columns: int | None = None,
     size: tuple[float, float] | None = None,
 ) -> "list[Axes]":
-    """The caller's `axes` as a flat list, or else `count` panels of `size` inches on a new figure."""
+    """The caller's `axes` as a flat list, or else `count` new panels of `size` inches."""
     if axes is not None:
         given = list(np.ravel(np.asarray(axes, dtype=object)))
         if len(given) < count:

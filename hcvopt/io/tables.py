@@ -86,7 +86,7 @@ class _Column:
         return found
 
     def numbers(self, marks: set[str], continental: bool) -> list[float]:
-        """The values, given the marks in use. Semicolons, as on the Continent, put 1.234 in doubt."""
+        """The values, given the marks in use. Continental semicolons put 1.234 in doubt."""
         points_are_decimal = marks == {"."} or not (marks or continental)
         return [self._number(cell, marks, points_are_decimal) for cell in self.cells]
 
@@ -257,9 +257,8 @@ def _check_header(header: Row, titles: list[Row], known: _Known, path: PathLike)
             f"{place}: no column is known among {', '.join(map(repr, found))}.{hint}"
         )
     for row in titles:
-        if len(row.cells) == len(header.cells) and _is_number(row.cells[-1]):
-            if all(map(_is_number, row.cells[1:])) and len(row.cells) > 2:
-                raise ProblemError(f"{path}, row {row.number}: data stands above the header.")
+        if len(row.cells) == len(header.cells) and all(map(_is_number, row.cells)):
+            raise ProblemError(f"{path}, row {row.number}: data stands above the header.")
 
 
 def _name(title: Cell, index: int, known: _Known, place: str) -> str:

@@ -29,13 +29,22 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 _RELATIONS = ("<=", ">=", "==")
 # What keyboards and PDFs offer for each operator.
 _SPELLINGS = {"**": "^", "≤": "<=", "≥": ">=", "<": "<=", ">": ">=", "=": "==", "÷": "/", "∕": "/"}
-_SPELLINGS |= dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∙∗", "*")
+_SPELLINGS |= dict.fromkeys("−–—‐‑‒", "-") | dict.fromkeys("×·⋅∙∗•", "*")
+_SPELLINGS |= {"⩽": "<=", "≦": "<=", "⩾": ">=", "≧": ">=", "⁄": "/", "ˆ": "^"}
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_HINTS = dict.fromkeys(_CLOSERS.values(), " It closes no bracket of its kind.") | {
+    ",": " Write numbers with a decimal point and without thousands separators.",
+    "√": " Write sqrt(...).",
+    "|": " Write abs(...).",
+    "%": " Write a percentage as a fraction.",
+    "\\": " Write names without LaTeX's backslash.",
+}
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
+_NAME = rf"[^\W\d{_RAISED}ˆ½¼¾][^\W{_RAISED}ˆ]*"
 _TOKEN = re.compile(
-    r"(?P<space>[\s\u200b\ufeff]+)"
+    r"(?P<space>[\s\u200b\u200e\u200f\u2061\ufeff]+)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
-    rf"|(?P<exponent>⁻?[{_RAISED}]+)"
+    rf"|(?P<exponent>[⁻⁺]?[{_RAISED}]+)"
     rf"|(?P<name>{_NAME})"
     r"|(?P<symbol>\*\*|[<>=]=|.)",
     re.DOTALL,
@@ -92,8 +101,7 @@ class Expression:
                 stack.append(number(value))
             elif kind == "name":
                 if value not in names:
-                    hint = suggestion(value, names)
-                    self.fail(f"'{value}' is not defined.{hint}", column)
+                    self.fail(f"'{value[:60]}' is not defined.{_advice(value, names)}", column)
                 stack.append(names[value])
             else:
                 function = _ARITHMETIC.get(value) or functions[value]
@@ -107,6 +115,17 @@ class Expression:
         raise ProblemError(
             f"{self.place}, column {column + 1}: {message}\n    {excerpt}\n    {marker}"
         )
+
+
+def _advice(name: str, names: Mapping[str, Any]) -> str:
+    """What an undefined name may have meant."""
+    for cut in range(1, min(len(name), 60)):
+        if name[:cut] in names and name[cut:] in names:
+            return f" Did you mean '{name[:cut]}*{name[cut:]}'?"
+    if name in FUNCTIONS:
+        return f" A function needs brackets: {name}(...)."
+    special = {"e": " For the exponential, write exp(...).", "π": " Did you mean 'pi'?"}
+    return suggestion(name, names) or special.get(name, "")
 
 
 def parse(text: str, place: str) -> Expression:
@@ -164,6 +183,8 @@ class _Parser:
     """Recursive descent, with the precedence of mathematics: -x^2 is -(x^2)."""
 
     def __init__(self, text: str, place: str) -> None:
+        if not isinstance(text, str):
+            raise ProblemError(f"{place}: expected a formula as text, not {type(text).__name__}.")
         if len(text) > MAX_LENGTH:
             raise ProblemError(f"{place}: longer than the limit of {MAX_LENGTH:,} characters.")
         self.source = Expression(text, place, ())
@@ -185,17 +206,17 @@ class _Parser:
     def fail(self, message: str, token: Token | None = None) -> NoReturn:
         self.source.fail(message, (token or self.token).column)
 
-    def reject(self) -> NoReturn:
+    def reject(self, closer: str = ")") -> NoReturn:
         """Explain a token that cannot follow a complete value."""
         kind, text, _ = self.token
-        if kind in ("name", "number") or text == "(":
-            self.fail(f"an operator is missing. Did you mean '{self.previous.text}*{text}'?")
+        if kind in ("name", "number") or text in _CLOSERS:
+            product = f"{self.previous.text[:60]}*{text[:60]}"
+            self.fail(f"an operator is missing. Did you mean '{product}'?")
         if kind == "end":
-            self.fail("a ')' is missing.")
+            self.fail(f"a '{closer}' is missing.")
         if text in _RELATIONS:
             self.fail("a comparison belongs in a constraint. For a switch, use step(t - date).")
-        hints = {")": " It closes no bracket.", ",": " Write decimals with a point."}
-        self.fail(f"unexpected {text!r}.{hints.get(text, '')}")
+        self.fail(f"unexpected {text!r}.{_HINTS.get(text, '')}")
 
     def advance(self) -> Token:
         self.previous, self.token = self.token, next(self.tokens)
@@ -246,15 +267,20 @@ class _Parser:
                 self.call(token)
             else:
                 self.output.append(Operation("name", token.text, 0, token.column))
-        elif self.take("("):
+        elif self.take(*_CLOSERS):
             self.sum()
-            self.close()
+            self.close(_CLOSERS[token.text])
         else:
             found = "the end" if token.kind == "end" else repr(token.text)
-            self.fail(f"expected a number, a name or '(', but found {found}.")
+            hint = _HINTS.get(token.text, "") if token.text in "√|\\" else ""
+            self.fail(f"expected a number, a name or '(', but found {found}.{hint}")
 
     def call(self, name: Token) -> None:
-        function = _SYNONYMS.get(name.text, name.text)
+        function = _SYNONYMS.get(name.text, name.text[:60])
+        if function not in FUNCTIONS and self.token.text == "t":
+            self.fail(
+                f"write '{function}' without (t). To multiply, write '{function}*(...)'.", name
+            )
         if function not in FUNCTIONS:
             self.fail(
                 f"'{function}' is not a function.{suggestion(function, FUNCTIONS)}"
@@ -266,13 +292,13 @@ class _Parser:
         while self.take(","):
             self.sum()
             arity += 1
-        self.close()
+        self.close(")")
         fewest, most = FUNCTIONS[function]
         if not fewest <= arity <= most:
             wanted = "one argument" if most == 1 else f"{fewest} to {most} arguments"
             self.fail(f"{function} takes {wanted}, not {arity}.", name)
         self.apply(function, arity, name)
 
-    def close(self) -> None:
-        if not self.take(")"):
-            self.reject()
+    def close(self, closer: str) -> None:
+        if not self.take(closer):
+            self.reject(closer)

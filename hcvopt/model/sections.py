@@ -1,8 +1,10 @@
 """Check the shape of each section of a problem, and freeze it."""
 
 import math
+import reprlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from itertools import pairwise
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -12,6 +14,7 @@ from hcvopt.model.expression import is_name
 MAX_STATES = 10_000
 MAX_CONTROLS = 1_000
 MAX_INPUT_ROWS = 50_000
+MAX_ENTRIES = 1_000_000
 
 Check = Callable[[Any, str], Any]
 
@@ -30,12 +33,22 @@ class Frozen(dict[str, Any]):
 
 
 def _shown(value: Any) -> str:
-    return "a huge integer" if isinstance(value, int) and abs(value) > 1e99 else repr(value)[:60]
+    try:
+        return repr(value[:60]) if isinstance(value, str) else reprlib.repr(value)[:60]
+    except ValueError:  # Python refuses to print it.
+        return "a huge integer"
 
 
 def number(value: Any, place: str, *, infinite: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, float | int | Real):
-        raise ProblemError(f"{place}: expected a number, but found {_shown(value)}.")
+    if type(value) is float and abs(value) < 1e308:
+        return value
+    if getattr(value, "shape", None) == () and value.dtype.kind in "iuf":
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        hint = " Numbers take no quotes, and formulas go under definitions."
+        raise ProblemError(
+            f"{place}: expected a number, but found {_shown(value)}.{hint * isinstance(value, str)}"
+        )
     if value != value:
         raise ProblemError(f"{place}: NaN is not a number that can be used.")
     if not abs(value) < 1e308 and not (infinite and abs(value) == math.inf):
@@ -46,20 +59,25 @@ def number(value: Any, place: str, *, infinite: bool = False) -> float:
 def text(value: Any, place: str) -> str:
     if not isinstance(value, str):
         raise ProblemError(f"{place}: expected text in quotes, but found {_shown(value)}.")
-    return value
+    return str(value)
 
 
 def formula(value: Any, place: str) -> str:
-    return value if isinstance(value, str) else repr(number(value, place))
+    return str(value) if isinstance(value, str) else repr(number(value, place))
 
 
 def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    """Whether this holds items in an order. A set has none, and a 0-d array no items."""
+    if isinstance(value, str | bytes | Mapping | set | frozenset):
+        return False
+    return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
 
 
 def list_of(check: Check) -> Check:
     def checked(value: Any, place: str) -> tuple[Any, ...]:
-        items = value if _is_list(value) else [value]
+        items = list(islice(value, MAX_ENTRIES + 1)) if _is_list(value) else [value]
+        if len(items) > MAX_ENTRIES:
+            raise ProblemError(f"{place}: has more than the limit of {MAX_ENTRIES:,} entries.")
         return tuple(check(item, f"{place}[{i}]") for i, item in enumerate(items, 1))
 
     return checked
@@ -68,10 +86,15 @@ def list_of(check: Check) -> Check:
 def _items(value: Any, place: str) -> list[tuple[Any, Any]]:
     if not hasattr(value, "items"):
         raise ProblemError(f"{place}: expected name = value entries, but found {_shown(value)}.")
-    return list(value.items())
+    items = list(value.items())
+    if not isinstance(value, Mapping):  # A pandas index may repeat itself.
+        for key, count in Counter(key for key, _ in items).items():
+            if count > 1:
+                raise ProblemError(f"{place}.{key}: this name is used twice.")
+    return items
 
 
-def table_of(check: Check, *, names: bool = True, limit: int = 1_000_000) -> Check:
+def table_of(check: Check, *, names: bool = True, limit: int = MAX_ENTRIES) -> Check:
     """A table with keys of the user's choosing: names for expressions, or else any text."""
 
     def checked(value: Any, place: str) -> Frozen:
@@ -84,7 +107,7 @@ def table_of(check: Check, *, names: bool = True, limit: int = 1_000_000) -> Che
                     f"{place}: {_shown(key)} cannot be a name. A name starts with a letter and "
                     "holds letters, digits and underscores."
                 )
-        return Frozen({key: check(item, f"{place}.{key}") for key, item in items})
+        return Frozen({str(key): check(item, f"{place}.{key}") for key, item in items})
 
     return checked
 
@@ -117,7 +140,7 @@ def one_of(*options: str, **synonyms: str) -> Check:
 
 
 def bounds(value: Any, place: str) -> tuple[float, float]:
-    ends = list(value) if _is_list(value) else []
+    ends = list(islice(value, 3)) if _is_list(value) else []
     if len(ends) != 2:
         raise ProblemError(f"{place}: expected [low, high], but found {_shown(value)}.")
     low, high = (number(end, place, infinite=True) for end in ends)

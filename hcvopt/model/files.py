@@ -1,0 +1,120 @@
+"""Read a problem file, and tables that speak of a problem's names."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hcvopt.errors import ModelWarning, ProblemError
+from hcvopt.io import tables
+from hcvopt.io.output import PathLike
+from hcvopt.io.text import decode, read_bytes
+from hcvopt.model import sections as check
+from hcvopt.model.problem import Problem, restore
+from hcvopt.model.toml import parse_toml
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_BYTES = 20_000_000
+TIME_HEADERS = ("time", "t")
+
+_check_input_file = check.record(
+    file=check.text,
+    column=check.text,
+    sheet=check.text,
+    decimal=check.one_of(".", ","),
+    encoding=check.text,
+    interpolation=check.one_of("linear", "step"),
+)
+
+
+def read_problem(path: PathLike) -> Problem:
+    """The problem in a TOML file. Errors and warnings name the file, the line and the key."""
+    path = Path(path)
+    content, lines = parse_toml(decode(read_bytes(path, MAX_BYTES), path), path)
+    try:
+        _check_horizon_is_on_top(content)
+        problem = restore({"name": path.stem} | _with_input_tables(content, path.parent))
+    except ProblemError as error:
+        raise ProblemError(_located(str(error), path, lines)) from None
+    unused = set(problem.graph.unused)
+    for kind in ("parameters", "controls", "inputs"):
+        for name in filter(unused.__contains__, getattr(problem, kind)):
+            message = _located(f"{kind}.{name}: no expression uses it.", path, lines)
+            warnings.warn(message, ModelWarning, stacklevel=3)
+    return problem
+
+
+def read_table(
+    path: PathLike,
+    problem: Problem | None = None,
+    *,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> "pd.DataFrame":
+    """A CSV or xlsx table of scenarios, strategies or control levels, however it was saved.
+
+    Headers take the spelling of the `problem`'s names, and those columns must hold numbers.
+    `decimal` ("." or ","), `sheet` and `encoding` settle what the file leaves open.
+    """
+    names: list[str] = []
+    if problem is not None:
+        if not isinstance(problem, Problem):
+            raise ProblemError(f"problem: expected a Problem, not {type(problem).__name__}.")
+        names = [*problem.states, *problem.parameters, *problem.controls]
+        # A state called T is meant by that header, and "time" still names the time.
+        taken = {name.casefold() for name in names}
+        names += [name for name in ("horizon", *TIME_HEADERS) if name not in taken]
+    return tables.read_table(path, names, decimal=decimal, sheet=sheet, encoding=encoding)
+
+
+def _located(message: str, path: Path, lines: Mapping[str, int]) -> str:
+    """Put the file and the line before a message that starts with its place."""
+    ends = [match.start() for match in re.finditer(r"[.\[,:]", message[:300])]
+    line = next((lines[message[:end]] for end in reversed(ends) if message[:end] in lines), None)
+    return f"{path}, line {line}: {message}" if line else f"{path}: {message}"
+
+
+def _check_horizon_is_on_top(content: Mapping[str, Any]) -> None:
+    for section, entries in content.items():
+        if "horizon" not in content and isinstance(entries, dict) and "horizon" in entries:
+            raise ProblemError(f"{section}.horizon: move this line above the first [section].")
+
+
+def _with_input_tables(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Replace each `file = ...` by its numbers, so that the Problem stands alone."""
+    inputs = content.get("inputs")
+    for name, entry in inputs.items() if isinstance(inputs, dict) else ():
+        if isinstance(entry, dict) and "file" in entry:
+            settings = _check_input_file(entry, f"inputs.{name}")
+            try:
+                content["inputs"][name] = _input_table(name, folder, **settings)
+            except ProblemError as error:
+                raise ProblemError(f"inputs.{name}.file: {error}") from None
+    return content
+
+
+def _input_table(
+    name: str,
+    folder: Path,
+    file: str,
+    column: str | None = None,
+    interpolation: str = "linear",
+    **options: Any,
+) -> dict[str, Any]:
+    path, column = folder / file.replace("\\", "/"), column or name
+    times = [header for header in TIME_HEADERS if header != column.casefold()]
+    table = tables.read_table(path, [*times, column], **options)
+    time = [header for header in times if header in table]
+    if len(time) != 1:
+        raise ProblemError(f"{path}: needs one column of times, headed 'time' or 't'.")
+    if column not in table:
+        others = ", ".join(repr(header) for header in table.columns if header != time[0])
+        raise ProblemError(
+            f"{path}: has no column '{column}', only {others or 'times'}. "
+            'Name the one to use with column = "...".'
+        )
+    return {"times": table[time[0]], "values": table[column], "interpolation": interpolation}
