@@ -55,5 +55,5 @@ def readings(text: str) -> dict[str, float]:
     return values
 
 
-def is_number(text: str) -> bool:
-    return bool(PLAIN.fullmatch(text) or readings(text))
+def is_number(cell: str | float) -> bool:
+    return isinstance(cell, float) or bool(PLAIN.fullmatch(cell) or readings(cell))

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from hcvopt.errors import ProblemError, suggestion
-from hcvopt.io.output import PathLike
+from hcvopt.io.output import FORMULA_STARTS, PathLike
 
 MAX_ROWS = 5_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
@@ -28,6 +28,14 @@ class Row(NamedTuple):
 
     number: int
     cells: list[Cell]
+
+
+def as_text(cell: Cell) -> str:
+    """A cell as a label, without the apostrophe that kept it from being a formula."""
+    if isinstance(cell, float):
+        return f"{cell:.15g}"
+    guarded = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)
+    return cell[guarded:].replace("\u00a0", " ")
 
 
 def find_delimiter(text: str) -> str:

@@ -1,27 +1,27 @@
 """The one reader of users' tables: scenarios, strategies, schedules and time-varying inputs."""
 
 import math
-import unicodedata
-from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NoReturn
 
 from hcvopt.errors import ProblemError, suggestion
+from hcvopt.io.headers import Expected, folded
 from hcvopt.io.numbers import PLAIN, is_number, readings
-from hcvopt.io.output import FORMULA_STARTS, PathLike
-from hcvopt.io.sheets import Cell, Row, find_delimiter, text_rows, workbook_sheets
+from hcvopt.io.output import PathLike
+from hcvopt.io.sheets import Cell, Row, as_text, find_delimiter, text_rows, workbook_sheets
 from hcvopt.io.text import decode, read_bytes
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 250_000_000
-MAX_TITLE_ROWS = 50
+MAX_CELLS = 50_000_000
 
 # Columns that hold labels even where those are numerals, unless the caller expects numbers.
 _LABELS = {"id", "label", "name", "note", "notes", "region", "row", "run", "scenario", "strategy"}
+_TOTALS = {"total", "totals", "grand_total", "sum"}
 
 
 def read_table(
@@ -43,21 +43,23 @@ def read_table(
 
     if decimal not in (None, ".", ","):
         raise ProblemError(f"decimal: expected '.' or ',', but found {decimal!r}.")
-    known = _Known(list(names), list(labels))
+    names, labels = dict.fromkeys(names), dict.fromkeys(labels)
+    expected = Expected([*names, *labels])
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ProblemError(f"{path}: an old or encrypted Excel file. Save it as xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        rows, delimiter = _only_table(workbook_sheets(data, path, sheet), known, path), ""
+        rows, delimiter = _only_table(workbook_sheets(data, path, sheet), expected, path), ""
     else:
-        rows, delimiter = _split(decode(data, path, encoding, known.all), known, path)
-    columns = _columns(rows, known, path)
-    numeric = [column for column in columns if known.holds_numbers(column)]
+        rows, delimiter = _split(decode(data, path, encoding, expected.names), expected, path)
+    columns = _columns(rows, expected, path)
+    numeric = [c for c in columns if c.header in names or not _holds_labels(c, labels)]
     if decimal is None:
         marks = set().union(*(column.marks for column in numeric))
         values = {c.header: c.numbers(c.marks or marks, delimiter == ";") for c in numeric}
     else:
         values = {column.header: column.numbers_with(decimal) for column in numeric}
+    _refuse_totals(columns, values)
     return pd.DataFrame({c.header: values.get(c.header) or c.texts() for c in columns})
 
 
@@ -73,15 +75,15 @@ class _Column:
         raise ProblemError(f"{self.path}, row {row}, column '{self.header}': {message}")
 
     def texts(self) -> list[str]:
-        return [_text(cell) for cell in self.cells]
+        return [as_text(cell) for cell in self.cells]
 
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that some cell proves to be in use."""
         found: set[str] = set()
         for cell in self.cells:
-            if isinstance(cell, str) and not ("." in found and "," not in cell and "." in cell):
-                values = {} if cell.isdigit() else readings(cell)
+            if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in found)):
+                values = readings(cell)
                 found.update(values if len(values) == 1 else ())
         return found
 
@@ -118,123 +120,59 @@ class _Column:
         )
 
 
-class _Known:
-    """The columns that the caller expects, and how headers are matched with them."""
-
-    def __init__(self, names: Collection[str], labels: Collection[str]) -> None:
-        self.names, self.labels = set(names), set(labels)
-        self.all = dict.fromkeys([*names, *labels])
-        self.exact = {_normal(name): name for name in self.all}
-        self.folded: dict[str, list[str]] = {}
-        for name in self.all:
-            self.folded.setdefault(_folded(name), []).append(name)
-
-    def matches(self, header: Cell) -> list[str]:
-        text = _text(header)
-        exact = self.exact.get(_normal(text))
-        return [exact] if exact else self.folded.get(_folded(text), [])
-
-    def holds_numbers(self, column: _Column) -> bool:
-        if column.header in self.names:
-            return True
-        if column.header in self.labels or _folded(column.header) in _LABELS:
-            return False
-        # A misspelt column with one bad cell must not slip through as a label.
-        sample = [cell for cell in column.cells[:1000] if cell != ""]
-        return bool(sample) and 2 * sum(map(_is_number, sample)) >= len(sample)
+def _holds_labels(column: _Column, labels: Collection[str]) -> bool:
+    if column.header in labels or folded(column.header) in _LABELS:
+        return True
+    # A misspelt column with one bad cell must not slip through as a label.
+    sample = [cell for cell in column.cells[:1000] if cell != ""]
+    return not sample or 2 * sum(map(is_number, sample)) < len(sample)
 
 
-def _text(cell: Cell) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.15g}"
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell
-
-
-def _normal(text: str) -> str:
-    return unicodedata.normalize("NFKC", text)
-
-
-def _folded(text: str) -> str:
-    return "_".join(_normal(text).casefold().split())
-
-
-def _is_number(cell: Cell) -> bool:
-    return isinstance(cell, float) or is_number(cell)
-
-
-def _split(text: str, known: _Known, path: PathLike) -> tuple[list[Row], str]:
+def _split(text: str, expected: Expected, path: PathLike) -> tuple[list[Row], str]:
     delimiter = find_delimiter(text)
     rows = text_rows(text, delimiter, path)
-    if delimiter == "," and rows and len(rows[_header_index(rows, known)].cells) == 1:
+    if delimiter == "," and rows and len(rows[expected.header_index(rows)].cells) == 1:
         # Under a single header, a comma is part of a number.
         return text_rows(text, "\t", path), "\t"
     return rows, delimiter
 
 
-def _only_table(sheets: dict[str, list[Row]], known: _Known, path: PathLike) -> list[Row]:
+def _only_table(sheets: dict[str, list[Row]], expected: Expected, path: PathLike) -> list[Row]:
     """The one sheet that holds the table, among others that hold notes."""
 
-    def expected(rows: list[Row]) -> bool:
-        return any(map(known.matches, rows[_header_index(rows, known)].cells))
+    def likeness(rows: list[Row]) -> tuple[bool, bool]:
+        header = rows[expected.header_index(rows)]
+        has_numbers = any(is_number(cell) for row in rows for cell in row.cells)
+        return has_numbers, any(map(expected.matches, header.cells))
 
-    tables = {
-        title: rows
-        for title, rows in sheets.items()
-        if any(_is_number(cell) for row in rows for cell in row.cells)
-    } or sheets
-    tables = {title: rows for title, rows in tables.items() if expected(rows)} or tables
-    if len(tables) > 1:
+    scores = {title: likeness(rows) for title, rows in sheets.items()}
+    best = [title for title in sheets if scores[title] == max(scores.values())]
+    if len(best) > 1:
         raise ProblemError(
-            f"{path}: the sheets {', '.join(map(repr, tables))} each hold a table. "
+            f"{path}: the sheets {', '.join(map(repr, best))} each hold a table. "
             "Save one on its own, or give read_table the sheet."
         )
-    return next(iter(tables.values()), [])
+    return sheets[best[0]] if best else []
 
 
-def _header_index(rows: list[Row], known: _Known) -> int:
-    """Which row is the header. Those above it are titles."""
-    top = rows[: MAX_TITLE_ROWS + 1]
-    width = Counter(len(row.cells) for row in reversed(top)).most_common(1)[0][0]
-    first_number = next((i for i, row in enumerate(top) if any(map(_is_number, row.cells))), 0)
-
-    def likeness(index: int) -> tuple[int, bool, bool, int]:
-        cells = top[index].cells
-        words = [cell for cell in cells if cell != ""]
-        return (
-            sum(bool(known.matches(word)) for word in set(words)),
-            not any(map(_is_number, words)),
-            len(cells) >= width and (len(words) > 1 or index == first_number - 1),
-            -index,
-        )
-
-    return max(range(len(top)), key=likeness)
-
-
-def _columns(rows: list[Row], known: _Known, path: PathLike) -> list[_Column]:
+def _columns(rows: list[Row], expected: Expected, path: PathLike) -> list[_Column]:
     if not rows:
         raise ProblemError(f"{path}: the table is empty.")
-    start = _header_index(rows, known)
-    header, body = rows[start], rows[start + 1 :]
-    _check_header(header, rows[:start], known, path)
-    body = [row for row in body if not _is_comment(row, header)]
-    if not body:
-        raise ProblemError(f"{path}: no rows follow the header in row {header.number}.")
-    for row in body:
-        if len(row.cells) > len(header.cells):
-            raise ProblemError(
-                f"{path}, row {row.number}: has {len(row.cells)} cells, but the header has "
-                f"{len(header.cells)}. A cell that holds the delimiter needs quotation marks."
-            )
-    if len(body) * len(header.cells) > MAX_BYTES:
-        raise ProblemError(f"{path}: has more than the limit of {MAX_BYTES:,} cells.")
+    start = expected.header_index(rows)
+    header = rows[start]
+    names = expected.column_names(header, path)
+    body = [row for row in rows[start + 1 :] if not _is_comment(row, header)]
+    _check_shape(rows[:start], header, body, path)
     row_numbers = [row.number for row in body]
     columns: dict[str, _Column] = {}
-    for i, title in enumerate(header.cells):
+    for i, name in enumerate(names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
-        if title == "" and all(cell == "" for cell in cells):
+        if not name and all(cell == "" for cell in cells):
             continue
         place = f"{path}, row {header.number}, column {i + 1}"
-        name = _name(title, i, known, place)
+        if not name and i > 0:
+            raise ProblemError(f"{place}: this column has no header.")
+        name = name or "row"  # R and pandas give their row names no header.
         if name in columns:
             raise ProblemError(f"{place}: '{name}' heads two columns.")
         columns[name] = _Column(path, name, row_numbers, cells)
@@ -242,32 +180,31 @@ def _columns(rows: list[Row], known: _Known, path: PathLike) -> list[_Column]:
 
 
 def _is_comment(row: Row, header: Row) -> bool:
-    return len(row.cells) == 1 < len(header.cells) and _text(row.cells[0]).startswith("#")
+    return len(row.cells) == 1 < len(header.cells) and as_text(row.cells[0]).startswith("#")
 
 
-def _check_header(header: Row, titles: list[Row], known: _Known, path: PathLike) -> None:
-    place = f"{path}, row {header.number}"
-    if all(cell == "" or _is_number(cell) for cell in header.cells):
-        raise ProblemError(f"{place}: expected a header that names the columns, but found numbers.")
-    if known.all and not any(map(known.matches, header.cells)):
-        found = [_text(cell)[:40] for cell in header.cells[:10]]
-        hints = filter(None, (suggestion(text, known.all) for text in found))
-        hint = next(hints, f" Expected some of {', '.join(list(known.all)[:20])}.")
-        raise ProblemError(
-            f"{place}: no column is known among {', '.join(map(repr, found))}.{hint}"
-        )
+def _check_shape(titles: list[Row], header: Row, body: list[Row], path: PathLike) -> None:
+    width = len(header.cells)
+    if not body:
+        raise ProblemError(f"{path}: no rows follow the header in row {header.number}.")
+    if len(body) * width > MAX_CELLS:
+        raise ProblemError(f"{path}: has more than the limit of {MAX_CELLS:,} cells.")
     for row in titles:
-        if len(row.cells) == len(header.cells) and all(map(_is_number, row.cells)):
-            raise ProblemError(f"{path}, row {row.number}: data stands above the header.")
+        if len(row.cells) == width and all(map(is_number, row.cells)):
+            raise ProblemError(f"{path}, row {row.number}: numbers stand above the header.")
+    for row in body:
+        if len(row.cells) > width:
+            raise ProblemError(
+                f"{path}, row {row.number}: has {len(row.cells)} cells, but the header has "
+                f"{width}. A cell that holds the delimiter needs quotation marks."
+            )
 
 
-def _name(title: Cell, index: int, known: _Known, place: str) -> str:
-    if title == "":
-        if index > 0:
-            raise ProblemError(f"{place}: this column has no header.")
-        return "row"  # R and pandas write their row names so.
-    matches = known.matches(title)
-    if len(matches) > 1:
-        options = " or ".join(f"'{name}'" for name in matches)
-        raise ProblemError(f"{place}: the header '{title}' is ambiguous: it may mean {options}.")
-    return matches[0] if matches else " ".join(_text(title).split())
+def _refuse_totals(columns: list[_Column], values: dict[str, list[float]]) -> None:
+    """A row of sums under the table would pass for one more scenario."""
+    for column in columns:
+        if folded(as_text(column.cells[-1])).rstrip(":") in _TOTALS and any(
+            len(numbers) > 1 and math.isclose(sum(numbers[:-1]), numbers[-1], rel_tol=1e-3)
+            for numbers in values.values()
+        ):
+            column.fail(column.cells[-1], "this row sums those above it. Delete it.")

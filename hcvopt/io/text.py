@@ -72,6 +72,7 @@ def _unicode_encoding(data: bytes) -> str | None:
 
 def _code_page(data: bytes, path: PathLike, expected: Collection[str]) -> str:
     """No file says which code page it is in, so say which one was taken."""
+    _refuse_damaged_utf8(data, path)
     telling = [word for word in expected if not word.isascii()]
 
     def fit(encoding: str) -> tuple[bool, int]:
@@ -89,3 +90,11 @@ def _code_page(data: bytes, path: PathLike, expected: Collection[str]) -> str:
             stacklevel=2,
         )
     return best
+
+
+def _refuse_damaged_utf8(data: bytes, path: PathLike) -> None:
+    text = data.decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * damaged:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise ProblemError(f"{path}, line {line}: has a byte that is not UTF-8, unlike the rest.")

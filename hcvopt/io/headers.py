@@ -1,0 +1,94 @@
+"""Find a table's header, and match it with the names that the caller expects."""
+
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Collection
+
+from hcvopt.errors import ModelWarning, ProblemError, suggestion
+from hcvopt.io.numbers import is_number
+from hcvopt.io.output import PathLike
+from hcvopt.io.sheets import Cell, Row, as_text
+
+MAX_TITLE_ROWS = 50
+
+
+def folded(text: str) -> str:
+    """One spelling for headers that differ in case or spacing."""
+    return "_".join(_normal(text).casefold().split())
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFKC", text)
+
+
+class Expected:
+    """The names that may head a column."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.names = list(dict.fromkeys(names))
+        self._exact = {_normal(name): name for name in self.names}
+        self._folded: dict[str, list[str]] = {}
+        for name in self.names:
+            self._folded.setdefault(folded(name), []).append(name)
+
+    def matches(self, header: Cell) -> list[str]:
+        """The names that a header may mean. One in square brackets means just what it spells."""
+        text = _normal(as_text(header))
+        if text[:1] + text[-1:] == "[]" and text[1:-1] in self._exact:
+            return [self._exact[text[1:-1]]]
+        return self._folded.get(folded(text), [])
+
+    def header_index(self, rows: list[Row]) -> int:
+        """Which row is the header. Those above it are titles."""
+        top = rows[: MAX_TITLE_ROWS + 1]
+        width = Counter(len(row.cells) for row in reversed(top)).most_common(1)[0][0]
+        first_number = next((i for i, row in enumerate(top) if any(map(is_number, row.cells))), 0)
+
+        def likeness(index: int) -> tuple[int, bool, bool, int]:
+            words = [cell for cell in top[index].cells if cell != ""]
+            return (
+                sum(bool(self.matches(word)) for word in set(words)),
+                not any(map(is_number, words)),
+                len(top[index].cells) >= width and (len(words) > 1 or index == first_number - 1),
+                -index,
+            )
+
+        return max(range(len(top)), key=likeness)
+
+    def column_names(self, header: Row, path: PathLike) -> list[str]:
+        """The name of each column, which is empty where the header is."""
+        place = f"{path}, row {header.number}"
+        texts = [" ".join(as_text(cell).split()) for cell in header.cells]
+        if all(text == "" or is_number(text) for text in texts):
+            raise ProblemError(f"{place}: expected a header that names the columns, not numbers.")
+        known = [_normal(text) for text in texts if self.matches(text)]
+        if self.names and not known:
+            hints = filter(None, (suggestion(text, self.names) for text in texts[:10]))
+            hint = next(hints, f" Expected some of {', '.join(self.names[:20])}.")
+            found = ", ".join(repr(text[:40]) for text in texts[:10])
+            raise ProblemError(f"{place}: no column is known among {found}.{hint}")
+        exact = set(known) & self._exact.keys()
+        keeps_case = len(known) > 1 and all(text in exact or text[0] == "[" for text in known)
+        return [
+            self._name(text, exact, keeps_case, f"{place}, column {column}")
+            for column, text in enumerate(texts, 1)
+        ]
+
+    def _name(self, text: str, exact: set[str], keeps_case: bool, place: str) -> str:
+        matches = self.matches(text)
+        if len(matches) < 2:
+            return matches[0] if matches else text
+        spelt = self._exact.get(_normal(text))
+        if spelt and exact.issuperset(map(_normal, matches)):
+            return spelt
+        doubt = (
+            f"{place}: the header '{text}' is ambiguous: it may mean "
+            f"{' or '.join(map(repr, matches))}."
+        )
+        advice = f"Write {' or '.join(f'[{name}]' for name in matches)} to say which."
+        if not (spelt and keeps_case):
+            raise ProblemError(f"{doubt} {advice}")
+        taken = "It was taken as spelt, since the other headers are exact."
+        warnings.warn(f"{doubt} {taken} {advice}", ModelWarning, stacklevel=2)
+        return spelt
