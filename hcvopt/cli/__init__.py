@@ -14,7 +14,10 @@ import typer
 from hcvopt.cli.printing import notice
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 
-_COMMANDS = ("list",)
+_COMMANDS = (
+    "list",
+    "show",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -40,7 +40,9 @@ _HINTS = dict.fromkeys(_CLOSERS.values(), " It closes no bracket of its kind.") 
     "\\": " Write names without LaTeX's backslash.",
 }
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_NAME = rf"[^\W\d{_RAISED}ˆ½¼¾][^\W{_RAISED}ˆ]*"
+# Accents that combine, as in β̂, and the vowel signs of Indic and Thai letters: \w omits them.
+_MARKS = "\u0300-\u036f\u0900-\u0e4e\u1ab0-\u1aff\u1dc0-\u1dff\u20d0-\u20f0"
+_NAME = rf"[^\W\d{_RAISED}ˆ½¼¾](?:[^\W{_RAISED}ˆ]|[{_MARKS}])*+"
 _TOKEN = re.compile(
     r"(?P<space>[\s\u200b\u200e\u200f\u2061\ufeff]+)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
@@ -104,7 +106,7 @@ class Expression:
                     self.fail(f"'{value[:60]}' is not defined.{_advice(value, names)}", column)
                 stack.append(names[value])
             else:
-                function = _ARITHMETIC.get(value) or functions[value]
+                function = functions.get(value) or _ARITHMETIC[value]
                 stack[-arity:] = [function(*stack[-arity:])]
         return stack[0]
 

@@ -11,7 +11,7 @@ from hcvopt.io import tables
 from hcvopt.io.output import PathLike
 from hcvopt.io.text import decode, read_bytes
 from hcvopt.model import sections as check
-from hcvopt.model.problem import Problem, restore
+from hcvopt.model.problem import Problem, doubts, restore
 from hcvopt.model.toml import parse_toml
 
 if TYPE_CHECKING:
@@ -39,11 +39,8 @@ def read_problem(path: PathLike) -> Problem:
         problem = restore({"name": path.stem} | _with_input_tables(content, path.parent))
     except ProblemError as error:
         raise ProblemError(_located(str(error), path, lines)) from None
-    unused = set(problem.graph.unused)
-    for kind in ("parameters", "controls", "inputs"):
-        for name in filter(unused.__contains__, getattr(problem, kind)):
-            message = _located(f"{kind}.{name}: no expression uses it.", path, lines)
-            warnings.warn(message, ModelWarning, stacklevel=3)
+    for doubt in doubts(problem):
+        warnings.warn(_located(doubt, path, lines), ModelWarning, stacklevel=3)
     return problem
 
 

@@ -1,13 +1,14 @@
 """Problem: a model, its values and its objective, stated once."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from hcvopt.errors import ModelWarning, ProblemError, suggestion
+from hcvopt.model import description
 from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
 from hcvopt.model.graph import Graph, graph_of
@@ -15,6 +16,9 @@ from hcvopt.model.sections import Frozen
 
 _REQUIRED = ("horizon", "states", "dynamics")
 _TEXTS = ("name", "description", "citation", "time_unit")
+# The source of whatever no longer has the value that its source vouched for.
+_CHANGED = Frozen(status="changed")
+_MAX_DOUBTS = 10
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -48,9 +52,8 @@ class Problem:
 
     def __init__(self, /, **sections: Any) -> None:
         self._set_up(sections)
-        for name in self.graph.unused:
-            kind = next(k for k in ("parameters", "controls", "inputs") if name in getattr(self, k))
-            warnings.warn(f"{kind}.{name}: no expression uses it.", ModelWarning, stacklevel=2)
+        for doubt in doubts(self):
+            warnings.warn(doubt, ModelWarning, stacklevel=2)
 
     def _set_up(self, sections: Mapping[str, Any]) -> None:
         given = check.check_sections(sections, "")
@@ -81,14 +84,22 @@ class Problem:
         vector = own["_vector"] = own["_vector"].copy()
         states: dict[str, float] = {}
         parameters: dict[str, float] = {}
+        changed = []
         for key, value in values.items():
             slot, name = slot_of(self, key)
             if slot == len(vector) - 1:
                 end = own["horizon"] = check.horizon(value, name)
                 vector[slot] = end[1] if isinstance(end, tuple) else end
+                if end != self.horizon:
+                    changed.append("horizon")
             else:
-                section = states if name in self.states else parameters
+                kind = "states" if name in self.states else "parameters"
+                section = states if kind == "states" else parameters
                 vector[slot] = section[name] = check.number(value, name)
+                if section[name] != own[kind][name]:
+                    changed.append(f"{kind}.{name}")
+        if changed and self.sources:
+            own["sources"] = Frozen(self.sources, **dict.fromkeys(changed, _CHANGED))
         if states:
             own["states"] = Frozen(self.states, **states)
         if parameters:
@@ -98,8 +109,13 @@ class Problem:
         return copy
 
     def replace(self, /, **sections: Any) -> "Problem":
-        """A copy with whole sections replaced."""
-        return restore(self.to_dict() | sections)
+        """A copy with whole sections replaced.
+
+        Strategies, scenarios, units, meanings and sources that no longer fit are left behind.
+        """
+        kept = {key: value for key, value in self.to_dict().items() if key not in _NOTES}
+        bare = restore(kept | {key: value for key, value in sections.items() if key not in _NOTES})
+        return restore(kept | _notes_that_fit(self, bare) | sections)
 
     def to_dict(self) -> dict[str, Any]:
         """The sections as plain data, which `Problem(**sections)` accepts."""
@@ -109,7 +125,9 @@ class Problem:
         return restore, (self.to_dict(),)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self.to_dict() == other.to_dict()
+        return isinstance(other, Problem) and all(
+            getattr(self, key) == getattr(other, key) for key in _SECTIONS if key != "sources"
+        )
 
     def __hash__(self) -> int:
         return hash((self.horizon, frozenset(self.states.items())))
@@ -120,8 +138,12 @@ class Problem:
             f"{len(self.controls)} controls, horizon {self.horizon}>"
         )
 
+    def _repr_html_(self) -> str:
+        return description.as_html(self)
+
 
 _SECTIONS = tuple(field.name for field in fields(Problem))
+_NOTES = ("strategies", "scenarios", "units", "meanings", "sources")
 
 
 def restore(sections: Mapping[str, Any]) -> Problem:
@@ -169,6 +191,61 @@ def _plain(value: Any) -> Any:
     return list(value) if isinstance(value, tuple) else value
 
 
+def _settable(problem: Problem) -> set[str]:
+    return {*problem.states, *problem.parameters, "horizon"}
+
+
+def _named(problem: Problem) -> set[str]:
+    others = (*problem.controls, *problem.inputs, *problem.definitions, "objective")
+    return _settable(problem).union(others)
+
+
+def _places(problem: Problem) -> dict[str, Any]:
+    """What stands at each place that can have a source, such as `dynamics.S`."""
+    places: dict[str, Any] = {}
+    pending = [(key, getattr(problem, key)) for key in _SECTIONS if key != "sources"]
+    for place, value in pending:
+        places[place] = value
+        if isinstance(value, Mapping):
+            pending += [(f"{place}.{key}", item) for key, item in value.items()]
+    return places
+
+
+def _notes_that_fit(old: Problem, new: Problem) -> dict[str, Any]:
+    """The sections of `old` that only speak about its model, as far as they are true of `new`."""
+
+    def allowed(name: str, level: float) -> bool:
+        return name in new.controls and new.controls[name][0] <= level <= new.controls[name][1]
+
+    named, settable, before, after = _named(new), _settable(new), _places(old), _places(new)
+    notes: dict[str, Any] = {
+        "strategies": {k: v for k, v in old.strategies.items() if all(map(allowed, v, v.values()))},
+        "scenarios": {k: v for k, v in old.scenarios.items() if settable.issuperset(v)},
+        "units": {name: unit for name, unit in old.units.items() if name in named},
+        "meanings": {name: text for name, text in old.meanings.items() if name in named},
+    }
+    after |= {f"{key}.{label}": value for key in notes for label, value in notes[key].items()}
+    notes["sources"] = {
+        place: source if after[place] == before.get(place) else _CHANGED
+        for place, source in old.sources.items()
+        if place in after
+    }
+    return notes
+
+
+def doubts(problem: Problem) -> Iterator[str]:
+    """What is allowed but is probably a mistake, each starting with its place."""
+    unused = set(problem.graph.unused)
+    for kind in ("parameters", "controls", "inputs"):
+        names = [name for name in getattr(problem, kind) if name in unused]
+        yield from (f"{kind}.{name}: no expression uses it." for name in names[:_MAX_DOUBTS])
+        if rest := names[_MAX_DOUBTS:]:
+            yield f"{kind}: no expression uses {len(rest):,} more of them."
+    places = _places(problem) if problem.sources else {}
+    for place in [place for place in problem.sources if place not in places][:_MAX_DOUBTS]:
+        yield f"sources.{place}: the problem has no such entry.{suggestion(place, places)}"
+
+
 def _check_references(problem: Problem) -> None:
     """Sections that refer to names must refer to names that exist."""
 
@@ -193,9 +270,8 @@ def _check_references(problem: Problem) -> None:
                 raise ProblemError(
                     f"strategies.{label}.{name}: {level:g} is outside [{low:g}, {high:g}]."
                 )
-    settable = {*problem.states, *problem.parameters, "horizon"}
+    settable, named = _settable(problem), _named(problem)
     for label, values in problem.scenarios.items():
         require(f"scenarios.{label}", values, settable, "a parameter, a state or the horizon")
-    named = {*settable, *problem.controls, *problem.inputs, *problem.definitions, "objective"}
     require("units", problem.units, named, "a name in this problem")
     require("meanings", problem.meanings, named, "a name in this problem")

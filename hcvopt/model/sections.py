@@ -189,7 +189,7 @@ def time_table(value: Any, place: str) -> Frozen:
 
 
 _source = record(
-    status=one_of("paper", "corrected", "assumed", "extension"), printed=text, note=text
+    status=one_of("paper", "corrected", "assumed", "extension", "changed"), printed=text, note=text
 )
 
 

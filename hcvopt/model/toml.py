@@ -7,8 +7,10 @@ those, line for line, and the standard parser does the rest.
 import json
 import re
 import tomllib
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 from hcvopt.errors import ProblemError
@@ -39,6 +41,29 @@ def parse_toml(text: str, path: PathLike) -> tuple[dict[str, Any], dict[str, int
         return tomllib.loads(strict), scanner.lines
     except ValueError as error:
         raise _explained(str(error), text, scanner, path) from None
+
+
+def as_toml(sections: Mapping[str, Any]) -> str:
+    """Strict TOML that `parse_toml` reads back to the same values."""
+    tables = {key: value for key, value in sections.items() if isinstance(value, Mapping)}
+    lines = [_entry(key, value) for key, value in sections.items() if key not in tables]
+    for key, table in tables.items():
+        lines += ["", f"[{key}]", *starmap(_entry, table.items())]
+    return "\n".join(lines) + "\n"
+
+
+def _entry(key: str, value: Any) -> str:
+    return f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _literal(key)} = {_literal(value)}"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(starmap(_entry, value.items()))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_literal, value))}]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    return repr(value).removesuffix(".0")
 
 
 @dataclass

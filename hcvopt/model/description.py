@@ -1,0 +1,130 @@
+"""A problem as people read it: the same facts and tables in a terminal, a notebook and a report."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from hcvopt.io import html
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hcvopt.model.problem import Problem
+
+Row = dict[str, Any]
+
+STATUSES = {
+    "paper": "as printed in the paper",
+    "corrected": "differs from print, to mend a slip",
+    "assumed": "the paper omits it",
+    "extension": "no part of the paper",
+    "changed": "set by the user",
+}
+
+
+def label(problem: "Problem", name: str) -> str:
+    """A name with its meaning and unit, for an axis."""
+    text = f"{name}: {problem.meanings[name]}" if name in problem.meanings else name
+    return f"{text} ({problem.units[name]})" if name in problem.units else text
+
+
+def time_label(problem: "Problem") -> str:
+    return f"time ({problem.time_unit})" if problem.time_unit else "time"
+
+
+def facts(problem: "Problem") -> dict[str, str]:
+    end = problem.horizon
+    span = f"free, from {end[0]:.7g} to {end[1]:.7g}" if isinstance(end, tuple) else f"{end:.7g}"
+    unit = f" ({problem.time_unit})" if problem.time_unit else ""
+    status = _status(problem, "horizon")
+    posed = {_status(problem, f"objective.{key}") for key in ("running", "terminal")}
+    counts = Counter(source["status"] for source in problem.sources.values())
+    return {
+        "description": problem.description,
+        "citation": problem.citation,
+        "horizon": span + unit + (f", {status}" if status else ""),
+        "objective": problem.objective.get("sense", "minimize") if problem.objective else "",
+        "extension": "The paper does not pose this control problem." * ("extension" in posed),
+        "sources": "; ".join(
+            f"{counts[s]} {s} ({why})" for s, why in STATUSES.items() if counts[s]
+        ),
+    }
+
+
+def tables(problem: "Problem") -> dict[str, "pd.DataFrame"]:
+    """Each part of the problem that has entries, without the columns that are empty."""
+    import pandas as pd
+
+    def named(section: str, name: str, **columns: Any) -> Row:
+        about = {"unit": problem.units.get(name, ""), "meaning": problem.meanings.get(name, "")}
+        return {"name": name, **columns, "source": _status(problem, f"{section}.{name}"), **about}
+
+    def stated(section: str, key: str, texts: Mapping[str, str], column: str) -> list[Row]:
+        return [
+            {key: name, "source": _status(problem, f"{section}.{name}"), column: text}
+            for name, text in texts.items()
+        ]
+
+    costs = {key: text for key, text in problem.objective.items() if key != "sense"}
+    parts = {
+        "States": [named("states", k, initial=v) for k, v in problem.states.items()],
+        "Parameters": [named("parameters", k, value=v) for k, v in problem.parameters.items()],
+        "Controls": [named("controls", k, low=a, high=b) for k, (a, b) in problem.controls.items()],
+        "Inputs": [named("inputs", k, table=_extent(v)) for k, v in problem.inputs.items()],
+        "Definitions": [named("definitions", k, formula=v) for k, v in problem.definitions.items()],
+        "Dynamics": stated("dynamics", "state", problem.dynamics, "rate of change"),
+        "Objective": stated("objective", "term", costs, "formula"),
+        "Constraints": [
+            {"kind": kind, "source": _status(problem, f"constraints.{kind}"), "constraint": text}
+            for kind, texts in problem.constraints.items()
+            for text in texts
+        ],
+        "Epidemic": stated("epidemic", "key", dict(_flat(problem.epidemic)), "value"),
+        "Economics": stated("economics", "key", dict(_flat(problem.economics)), "formula"),
+        "Strategies": stated("strategies", "name", _listed(problem.strategies), "controls"),
+        "Scenarios": stated("scenarios", "name", _listed(problem.scenarios), "values"),
+        "Notes on sources": _notes(problem),
+    }
+    frames = {title: pd.DataFrame(rows) for title, rows in parts.items() if rows}
+    return {title: frame.loc[:, frame.ne("").any()] for title, frame in frames.items()}
+
+
+def as_html(problem: "Problem") -> str:
+    return html.summary(problem.name or "Problem", facts(problem), tables(problem))
+
+
+def _status(problem: "Problem", place: str) -> str:
+    return problem.sources.get(place, {}).get("status", "")
+
+
+def _extent(table: Mapping[str, Any]) -> str:
+    times = table["times"]
+    return f"{len(times)} values from t = {times[0]:g} to {times[-1]:g}, {table['interpolation']}"
+
+
+def _flat(section: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for key, value in section.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{key}.{name}", text) for name, text in value.items())
+        else:
+            yield key, value if isinstance(value, str) else ", ".join(value)
+
+
+def _listed(sets: Mapping[str, Mapping[str, float]]) -> dict[str, str]:
+    return {
+        name: ", ".join(f"{key} = {value:.7g}" for key, value in values.items())
+        for name, values in sets.items()
+    }
+
+
+def _notes(problem: "Problem") -> list[Row]:
+    """Each remark once, with all the entries that it is about."""
+    places: dict[tuple[str, str], list[str]] = {}
+    for place, source in problem.sources.items():
+        printed = f"Printed: {source['printed']}. " if "printed" in source else ""
+        if note := (printed + source.get("note", "")).strip():
+            places.setdefault((source["status"], note), []).append(place)
+    return [
+        {"entries": ", ".join(entries), "source": status, "note": note}
+        for (status, note), entries in places.items()
+    ]
