@@ -11,6 +11,8 @@ _HOMES = {
     "load": "model.registry",
     "read_table": "model.files",
     "register": "model.registry",
+    "explain": "documents.explain",
+    "report": "documents.report",
     "Solution": "solvers.solution",
     "crosscheck": "solvers.crosscheck",
     "multistart": "solvers.multistart",
@@ -18,6 +20,13 @@ _HOMES = {
     "simulate_batch": "solvers.batch",
     "solve": "solvers.solve",
     "solve_batch": "solvers.batch",
+    "r0": "analysis.reproduction",
+    "next_generation": "analysis.reproduction",
+    "effective_number": "analysis.effective",
+    "equilibria": "analysis.equilibria",
+    "bifurcation": "analysis.equilibria",
+    "prcc": "analysis.prcc",
+    "icer": "analysis.icer",
 }
 __all__ = sorted(_HOMES)
 

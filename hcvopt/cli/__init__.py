@@ -3,6 +3,7 @@
 A command imports what is slow to import inside `run`, so that the others start quickly.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,12 @@ from hcvopt.errors import ModelWarning, ProblemError, SolveError
 _COMMANDS = (
     "list",
     "show",
+    "new",
+    "simulate",
+    "solve",
+    "crosscheck",
+    "report",
+    "explain",
 )
 
 
@@ -35,6 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _stop("failed: out of memory.", 1)
     except KeyboardInterrupt:
         _stop("interrupted", 130)
+    except Exception as error:
+        if os.environ.get("HCVOPT_DEBUG"):
+            raise
+        _stop(
+            f"failed: a fault in hcvopt itself: {type(error).__name__}: {error}\n"
+            "Please report it. HCVOPT_DEBUG=1 shows where it arose.",
+            1,
+        )
     sys.exit(0)
 
 

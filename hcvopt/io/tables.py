@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NoReturn
 
-from hcvopt.errors import ProblemError, suggestion
+from hcvopt.errors import ProblemError
 from hcvopt.io.headers import Expected, folded
 from hcvopt.io.numbers import PLAIN, is_number, readings
 from hcvopt.io.output import PathLike

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hcvopt.errors import ModelWarning, ProblemError
+from hcvopt.errors import ModelWarning, ProblemError, suggestion
 from hcvopt.io import tables
 from hcvopt.io.output import PathLike
 from hcvopt.io.text import decode, read_bytes
@@ -68,6 +68,29 @@ def read_table(
     return tables.read_table(path, names, decimal=decimal, sheet=sheet, encoding=encoding)
 
 
+def read_schedule(path: PathLike, problem: Problem) -> "pd.DataFrame":
+    """A table of controls, indexed by time. A column that is neither is refused."""
+    taken = {name.casefold() for name in problem.controls}
+    times = [header for header in TIME_HEADERS if header not in taken]
+    table = tables.read_table(path, [*times, *problem.controls])
+    table = table.set_index(_time_column(table, times, path)).rename_axis("time")
+    for header in table.columns:
+        # Text passes as a remark, but numbers may be a control whose name is misspelt.
+        if header not in problem.controls and table[header].dtype.kind == "f":
+            hint = suggestion(header, problem.controls)
+            raise ProblemError(f"{path}: the column '{header}' is not a control.{hint}")
+    if not (controls := [header for header in table.columns if header in problem.controls]):
+        raise ProblemError(f"{path}: has none of the controls {', '.join(problem.controls)}.")
+    return table[controls]
+
+
+def _time_column(table: "pd.DataFrame", headers: list[str], path: PathLike) -> str:
+    found = [header for header in headers if header in table]
+    if len(found) != 1:
+        raise ProblemError(f"{path}: needs one column of times, headed 'time' or 't'.")
+    return found[0]
+
+
 def _located(message: str, path: Path, lines: Mapping[str, int]) -> str:
     """Put the file and the line before a message that starts with its place."""
     ends = [match.start() for match in re.finditer(r"[.\[,:]", message[:300])]
@@ -105,13 +128,11 @@ def _input_table(
     path, column = folder / file.replace("\\", "/"), column or name
     times = [header for header in TIME_HEADERS if header != column.casefold()]
     table = tables.read_table(path, [*times, column], **options)
-    time = [header for header in times if header in table]
-    if len(time) != 1:
-        raise ProblemError(f"{path}: needs one column of times, headed 'time' or 't'.")
+    time = _time_column(table, times, path)
     if column not in table:
-        others = ", ".join(repr(header) for header in table.columns if header != time[0])
+        others = ", ".join(repr(header) for header in table.columns if header != time)
         raise ProblemError(
             f"{path}: has no column '{column}', only {others or 'times'}. "
             'Name the one to use with column = "...".'
         )
-    return {"times": table[time[0]], "values": table[column], "interpolation": interpolation}
+    return {"times": table[time], "values": table[column], "interpolation": interpolation}

@@ -1,0 +1,71 @@
+"""hcvopt simulate"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from hcvopt.cli import options, solutions
+from hcvopt.cli.options import option
+from hcvopt.cli.printing import print_json, print_table, working
+from hcvopt.errors import ProblemError
+
+if TYPE_CHECKING:
+    from hcvopt.model.problem import Problem
+
+
+def run(
+    name: options.ProblemArgument,
+    levels: Annotated[
+        list[str] | None, option("--control", "Hold a control at this level.", "NAME=VALUE")
+    ] = None,
+    strategy: Annotated[
+        str | None, option("--strategy", "Follow one of the problem's strategies.", "NAME")
+    ] = None,
+    schedule: Annotated[
+        Path | None,
+        option("--schedule", "Follow a table of controls in time, or a saved solution.", "FILE"),
+    ] = None,
+    times: Annotated[str | None, option("--times", "Report the states at these.", "T,T")] = None,
+    tol: options.TolOption = 1e-8,
+    settings: options.SetOption = None,
+    scenario: options.ScenarioOption = None,
+    as_json: options.JsonOption = False,
+    out: options.OutOption = None,
+    format: options.FormatOption = "png",
+    overwrite: options.OverwriteOption = False,
+) -> None:
+    """Run the model under given controls. Those left out rest at 0."""
+    from hcvopt.documents.results import without_intervention
+    from hcvopt.solvers.simulate import simulate
+
+    problem = options.load_problem(name, settings, scenario)
+    plot = options.plot_name("trajectories", format)
+    output = options.Output(out, overwrite, solutions.file_names(plot, optimised=False))
+    controls = _controls(problem, options.assignments(levels, "--control"), strategy, schedule)
+    asked = None if times is None else options.numbers(times, "--times")
+    with working(as_json):
+        # The peaks and the plot need the whole course, whichever times are asked for.
+        course = simulate(problem, controls, tol=tol)
+        sampled = None if asked is None else simulate(problem, controls, times=asked, tol=tol)
+        baseline = None if controls is None else without_intervention(course)
+    if as_json:
+        more = {} if sampled is None else {"states": sampled.states}
+        print_json(solutions.as_record(course, baseline) | more)
+    else:
+        solutions.print_solution(course, baseline)
+        if sampled is not None:
+            print_table(sampled.states, "States in time")
+    if output:
+        files = solutions.files(course, baseline, plot)
+        output.write(files if sampled is None else files | {"states.csv": sampled.states})
+
+
+def _controls(
+    problem: "Problem", levels: dict[str, float], strategy: str | None, schedule: Path | None
+) -> Any:
+    if schedule is not None:
+        if levels or strategy is not None:
+            raise ProblemError("--schedule cannot be combined with --control or --strategy.")
+        return solutions.read_controls(schedule, problem)
+    if strategy is not None:
+        return {**options.choose(strategy, problem.strategies, "--strategy"), **levels}
+    return levels or None

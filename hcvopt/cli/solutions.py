@@ -1,0 +1,95 @@
+"""Print and write a solution, for the commands that produce one."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from hcvopt.cli.options import numbers, option
+from hcvopt.cli.printing import print_facts, print_table
+from hcvopt.errors import ProblemError
+
+if TYPE_CHECKING:
+    from hcvopt.model.problem import Problem
+    from hcvopt.solvers.solution import Solution
+
+PeriodsOption = Annotated[
+    str | None,
+    option(
+        "--periods", "Hold controls constant: so many periods, or the times of change.", "N|T,T"
+    ),
+]
+MeshOption = Annotated[
+    str | None, option("--mesh", "Fix the mesh: so many steps, or its times.", "N|T,T")
+]
+RelaxationOption = Annotated[
+    float | None, option("--relaxation", "Run the textbook sweep with this weight.", "WEIGHT")
+]
+IterationsOption = Annotated[int | None, option("--max-iterations", "Give up after these.", "N")]
+TimeLimitOption = Annotated[float | None, option("--time-limit", "Give up after this.", "SECONDS")]
+
+
+def count_or_times(text: str | None, flag: str) -> int | list[float] | None:
+    """One whole number is a count. Times are separated by commas, and one alone ends in one."""
+    if text is None:
+        return None
+    values = numbers(text.strip().removesuffix(","), flag)
+    if "," in text:
+        return values
+    if not values[0].is_integer():
+        raise ProblemError(f"{flag}: a count must be whole. For a single time, write '{text},'.")
+    return int(values[0])
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set, so that the others keep the library's defaults."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def print_solution(solution: "Solution", baseline: "Solution | None") -> None:
+    from hcvopt.documents import results
+
+    print_facts({"problem": solution.problem.name} | results.facts(solution, baseline))
+    for title, table in results.tables(solution, baseline).items():
+        print_table(table, title)
+
+
+def as_record(solution: "Solution", baseline: "Solution | None" = None) -> dict[str, Any]:
+    """What `--json` says of a solution."""
+    keys = ["objective", "error_estimate", "converged", "method", "reason", "horizon"]
+    if solution.costates is not None:
+        keys += ["iterations", "loss", "arcs", "shadow_prices"]
+    record = {"problem": solution.problem.name} | {key: getattr(solution, key) for key in keys}
+    record["final_states"] = solution.states.iloc[-1]
+    if baseline is not None:
+        record["without_intervention"] = {
+            "objective": baseline.objective,
+            "final_states": baseline.states.iloc[-1],
+        }
+    return record
+
+
+def file_names(plot: str, *, optimised: bool) -> list[str]:
+    """Every file that `files` may give."""
+    names = ["states.csv", "controls.csv", "states-without-intervention.csv", plot]
+    return names + ["costates.csv", "arcs.csv", "solution.npz"] * optimised
+
+
+def files(solution: "Solution", baseline: "Solution | None", plot: str) -> dict[str, Any]:
+    from hcvopt.documents import results
+
+    content = {"states.csv": solution.states}
+    if solution.problem.controls:
+        content["controls.csv"] = solution.controls
+    if baseline is not None:
+        content["states-without-intervention.csv"] = baseline.states
+    if solution.costates is not None:
+        content |= {"costates.csv": solution.costates, "arcs.csv": solution.arcs}
+        content["solution.npz"] = solution
+    return content | {plot: results.figure(solution, baseline)}
+
+
+def read_controls(path: Path, problem: "Problem") -> Any:
+    """A saved solution, or a table of controls in time."""
+    from hcvopt.model.files import read_schedule
+    from hcvopt.solvers.solution import Solution
+
+    return Solution.load(path) if path.suffix.lower() == ".npz" else read_schedule(path, problem)

@@ -1,0 +1,1 @@
+"""What hcvopt writes for people to read: derivations, reports and a starter problem."""

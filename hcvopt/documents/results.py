@@ -1,0 +1,104 @@
+"""A solution as people read it, beside what happens without intervention."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hcvopt.errors import ModelWarning, SolveError
+from hcvopt.io.plots import plot_trajectories
+from hcvopt.model import description
+from hcvopt.solvers.simulate import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hcvopt.solvers.solution import Solution
+
+
+def without_intervention(solution: "Solution") -> "Solution | None":
+    """The same span of time with every control at rest, or None if there is no such course."""
+    if not solution.problem.controls:
+        return None
+    try:
+        # Left alone, a model may misbehave in ways that say nothing about the solution.
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            return simulate(solution.problem.with_values(horizon=solution.horizon))
+    except SolveError as error:
+        message = f"There is nothing to compare with. Without intervention: {error.cause}"
+        warnings.warn(message, ModelWarning, stacklevel=2)
+        return None
+
+
+def facts(solution: "Solution", baseline: "Solution | None" = None) -> dict[str, Any]:
+    problem, optimised = solution.problem, solution.costates is not None
+    sense = f" ({problem.objective.get('sense', 'minimize')}d)" if optimised else ""
+    shown: dict[str, Any] = {}
+    if problem.objective:
+        shown["objective"] = f"{solution.objective:.8g}{sense}"
+        shown["error estimate"] = f"{solution.error_estimate:.1e} (relative)"
+        if baseline is not None:
+            shown["without intervention"] = f"{baseline.objective:.8g}"
+    if solution.loss is not None:
+        shown["loss"] = f"{100 * solution.loss:.3g}% against controls that may change at any time"
+    if isinstance(problem.horizon, tuple):
+        shown["final time"] = solution.horizon
+    iterations = f", {solution.iterations} iterations" if optimised else ""
+    return shown | {"method": f"{solution.method}{iterations}", "why": solution.reason}
+
+
+def tables(solution: "Solution", baseline: "Solution | None" = None) -> dict[str, pd.DataFrame]:
+    """The states at a glance, and for an optimum its arcs and shadow prices."""
+    states = solution.states
+    summary = {"initial": states.iloc[0], "peak": states.max(), "final": states.iloc[-1]}
+    if baseline is not None:
+        summary |= {
+            "peak without": baseline.states.max(),
+            "final without": baseline.states.iloc[-1],
+        }
+    shown = {"States": pd.DataFrame(summary).rename_axis("state")}
+    if solution.costates is not None:
+        shown["Arcs"] = solution.arcs
+        prices = solution.shadow_prices.rename_axis("constraint")
+        shown["Shadow prices"] = prices.to_frame("d objective / d right side")
+    return {title: table for title, table in shown.items() if len(table)}
+
+
+def figure(solution: "Solution", baseline: "Solution | None") -> "Figure":
+    problem = solution.problem
+    names = [*problem.states, *problem.controls]
+    optimal = solution.costates is not None
+    return plot_trajectories(
+        solution.states,
+        solution.controls,
+        None if baseline is None else baseline.states,
+        labels={name: description.label(problem, name) for name in names},
+        time_label=description.time_label(problem),
+        legend=("optimal policy" if optimal else "with intervention", "without intervention"),
+    )
+
+
+def by_method(check: Any) -> "dict[str, Solution | None]":
+    return {"sweep": check.sweep, "collocation": check.collocation}
+
+
+def best_of(check: Any) -> "Solution | None":
+    """The better of a cross-check's converged solutions."""
+    found = [solution for solution in by_method(check).values() if solution and solution.converged]
+    if check.agree:
+        return min(found, key=lambda solution: solution.error_estimate, default=None)
+    return min(found, key=lambda s: s.problem.graph.sign * s.objective, default=None)
+
+
+def verdict(check: Any) -> str:
+    return f"{'confirmed' if check.agree else 'NOT confirmed'}. {check.reason}"
+
+
+def methods(check: Any) -> pd.DataFrame:
+    rows = [
+        (name, s.objective, float(f"{s.error_estimate:.1e}"), s.iterations, s.converged)
+        for name, s in by_method(check).items()
+        if s is not None
+    ]
+    columns = ["method", "objective", "error estimate", "iterations", "converged"]
+    return pd.DataFrame(rows, columns=columns)
