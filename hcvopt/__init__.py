@@ -27,6 +27,10 @@ _HOMES = {
     "bifurcation": "analysis.equilibria",
     "prcc": "analysis.prcc",
     "icer": "analysis.icer",
+    "acceptability": "analysis.acceptability",
+    "latin_hypercube": "analysis.hypercube",
+    "plot_bifurcation": "analysis.plots",
+    "plot_plane": "analysis.plots",
 }
 __all__ = sorted(_HOMES)
 

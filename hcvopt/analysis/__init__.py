@@ -1,0 +1,1 @@
+"""Thresholds, equilibria, sensitivity and cost-effectiveness, for any problem."""
