@@ -22,6 +22,9 @@ _COMMANDS = (
     "simulate",
     "solve",
     "crosscheck",
+    "analyze",
+    "icer",
+    "reproduce",
     "report",
     "explain",
 )

@@ -74,8 +74,6 @@ def file_names(plot: str, *, optimised: bool) -> list[str]:
 
 
 def files(solution: "Solution", baseline: "Solution | None", plot: str) -> dict[str, Any]:
-    from hcvopt.documents import results
-
     content = {"states.csv": solution.states}
     if solution.problem.controls:
         content["controls.csv"] = solution.controls
@@ -84,7 +82,7 @@ def files(solution: "Solution", baseline: "Solution | None", plot: str) -> dict[
     if solution.costates is not None:
         content |= {"costates.csv": solution.costates, "arcs.csv": solution.arcs}
         content["solution.npz"] = solution
-    return content | {plot: results.figure(solution, baseline)}
+    return content | {plot: solution.plot(baseline=baseline is not None)}
 
 
 def read_controls(path: Path, problem: "Problem") -> Any:

@@ -101,7 +101,7 @@ def _outcome(solution: "Solution", baseline: "Solution | None") -> Iterator[str]
     about = "States and controls against time" + ", and states without intervention" * bool(
         baseline
     )
-    yield _image(results.figure(solution, baseline), about)
+    yield _image(solution.plot(baseline=baseline is not None), about)
     yield from _tables(results.tables(solution, baseline))
 
 

@@ -6,13 +6,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hcvopt.errors import ModelWarning, SolveError
-from hcvopt.io.plots import plot_trajectories
-from hcvopt.model import description
 from hcvopt.solvers.simulate import simulate
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from hcvopt.solvers.solution import Solution
 
 
@@ -39,7 +35,7 @@ def facts(solution: "Solution", baseline: "Solution | None" = None) -> dict[str,
         shown["error estimate"] = f"{solution.error_estimate:.1e} (relative)"
         if baseline is not None:
             shown["without intervention"] = f"{baseline.objective:.8g}"
-    if solution.loss is not None:
+    if "periods" in solution.settings:
         shown["loss"] = f"{100 * solution.loss:.3g}% against controls that may change at any time"
     if isinstance(problem.horizon, tuple):
         shown["final time"] = solution.horizon
@@ -62,20 +58,6 @@ def tables(solution: "Solution", baseline: "Solution | None" = None) -> dict[str
         prices = solution.shadow_prices.rename_axis("constraint")
         shown["Shadow prices"] = prices.to_frame("d objective / d right side")
     return {title: table for title, table in shown.items() if len(table)}
-
-
-def figure(solution: "Solution", baseline: "Solution | None") -> "Figure":
-    problem = solution.problem
-    names = [*problem.states, *problem.controls]
-    optimal = solution.costates is not None
-    return plot_trajectories(
-        solution.states,
-        solution.controls,
-        None if baseline is None else baseline.states,
-        labels={name: description.label(problem, name) for name in names},
-        time_label=description.time_label(problem),
-        legend=("optimal policy" if optimal else "with intervention", "without intervention"),
-    )
 
 
 def by_method(check: Any) -> "dict[str, Solution | None]":

@@ -51,7 +51,14 @@ def decode(
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise ProblemError(f"{path}: this is not a text file.")
-    return unicodedata.normalize("NFC", re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text.lstrip().startswith("```"):  # Copied from a web page along with its fences.
+        text = re.sub(r"(?m)^```\w* *$", "", text)
+    if unicodedata.is_normalized("NFC", text):
+        return text
+    # In pieces, because the time to sort a run of accents grows with its square.
+    return re.sub(r".?[^\0-\x7f]{1,256}", lambda run: unicodedata.normalize("NFC", run[0]), text)
 
 
 def _unicode_encoding(data: bytes) -> str | None:

@@ -1,0 +1,162 @@
+import io
+import random
+import re
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import hcvopt
+from hcvopt import ModelWarning, ProblemError
+from hcvopt.io import sheets
+from hcvopt.io.numbers import readings
+from hcvopt.io.tables import read_table
+
+CLEAN = "region,beta,cost\nZürich,0.25,1200.5\nNorth,-0.5,2000000\n"
+EXPECTED = {"region": ["Zürich", "North"], "beta": [0.25, -0.5], "cost": [1200.5, 2e6]}
+ROWS = [list(EXPECTED), *zip(*EXPECTED.values(), strict=True)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def saved(content, names=("beta", "cost"), **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, names, **options).to_dict("list")
+
+    return saved
+
+
+def workbook(**pages):
+    book = openpyxl.Workbook()
+    for title, rows in pages.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", ",,\n,,,\n")),
+        *(CLEAN.replace(",", mark) for mark in ("\t", ";", "|", " , ")),
+        CLEAN.replace("beta,cost", " Beta ,COST"),
+        "Scenarios for 2030\nBy the cost team, draft 2\n\n" + CLEAN,
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        f"```csv\n{CLEAN}```",
+        "region;beta;cost\nZürich;0,25;1.200,50 €\nNorth;−0,5;2.000.000 €\n",
+        "region;beta;cost\nZürich;0,25;1\u202f200,5\nNorth;-0,5;2\u00a0000\u00a0000\n",
+        'region,beta,cost\nZürich,25%,"$1,200.50"\nNorth,(0.5),"$2,000,000"\n',
+        "region,beta,cost\nZürich,2.5E-01,CHF 1'200.50\nNorth,-.5,2×10⁶\n",
+        workbook(data=ROWS),
+        workbook(notes=[["Read me"]], data=[["Title"], [], *([None, *row] for row in ROWS)]),
+    ],
+    ids=lambda content: ascii(content[:2]),
+)
+def test_however_it_was_saved(read, content):
+    assert read(content) == EXPECTED
+
+
+def test_a_code_page_is_named_and_the_names_settle_which(read):
+    with pytest.warns(ModelWarning, match="cp1252"):
+        assert read(CLEAN.encode("cp1252")) == EXPECTED
+    with pytest.warns(ModelWarning, match="cp1253"):
+        assert read("β,cost\n1,2\n".encode("cp1253"), ["β"]) == {"β": [1], "cost": [2]}
+    assert read("beta,name\n1,北京\n".encode("gbk"), encoding="gbk")["name"] == ["北京"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('beta,cost\n1,"1,234"\n', "row 2, column 'cost': '1,234' is ambiguous"),
+        ("beta;cost\n1;2\n3;1.234\n", "row 3, column 'cost': '1.234' is ambiguous"),
+        ("beta,cost\n1,2\n\n,3\n", "row 4, column 'beta': the cell is empty"),
+        ("beta,cost\n1,n/a\n", "row 2, column 'cost': 'n/a' is not a number"),
+        ("beta,cost\n1,1e999\n", "row 2, column 'cost': this number is too large"),
+        ("beta,cots\n1,2\n1,3\n1,?\n", "row 4, column 'cots': '?' is not a number"),
+        ("beta,Beta\n1,2\n", "row 1, column 2: 'beta' heads two columns"),
+        ("beta,cost\n1,2,5\n", "row 2: has 3 cells, but the header has 2"),
+        ('beta,cost\n1,"2\n', "row 2: cannot be split into cells"),
+        ("bta\n1\n", "Did you mean 'beta'?"),
+        ("1,2\n3,4\n", "expected a header"),
+        ("name,cost\na,1\nb,2\nTotal,3\n", "row 4, column 'name': this row sums those above"),
+        ("beta,cost\n", "no rows follow"),
+        ("", "the table is empty"),
+        (b"\xd0\xcf\x11\xe0", "an old or encrypted Excel file"),
+        (workbook(a=ROWS)[:200], "not a readable xlsx workbook"),
+        (workbook(a=ROWS, b=ROWS), "the sheets 'a', 'b' each hold a table"),
+        (workbook(a=[["beta", "cost"], [1, "=1+1"]]), "row 2, column 'cost'"),
+    ],
+    ids=lambda value: ascii(value[:12]),
+)
+def test_doubt_is_refused_with_its_place(read, content, message):
+    with pytest.raises(ProblemError, match=re.escape(message)) as caught:
+        read(content)
+    assert "table.csv" in str(caught.value)
+
+
+def test_doubt_is_settled_by_other_cells_or_by_the_caller(read):
+    assert read('cost\n"1,234"\n0.5\n') == {"cost": [1234, 0.5]}
+    assert read("cost\n1,234\n0,5\n") == {"cost": [1.234, 0.5]}
+    assert read('cost\n"1,234"\n', decimal=",") == {"cost": [1.234]}
+    assert read('cost\n"1,234"\n', decimal=".") == {"cost": [1234]}
+    assert read(workbook(a=[["cost"], [1]], b=ROWS), sheet="b") == EXPECTED
+
+
+def test_names_that_differ_only_in_case(read):
+    with pytest.raises(ProblemError, match="row 1, column 1: the header 's' is ambiguous"):
+        read("s\n1\n", ["S", "s"])
+    assert read("[s]\n1\n", ["S", "s"]) == {"s": [1]}
+    assert read("s,S\n1,2\n", ["S", "s"]) == {"s": [1], "S": [2]}
+
+
+def test_labels_pass_through_and_unknown_numbers_reach_the_caller(tmp_path):
+    path = tmp_path / "scenarios.csv"
+    path.write_text("id,place,ALPHA,alfa\n007,NA,1,2\n")
+    table = hcvopt.read_table(path, hcvopt.load("tresna"))
+    expected = pd.DataFrame({"id": ["007"], "place": ["NA"], "alpha": [1.0], "alfa": [2.0]})
+    pd.testing.assert_frame_equal(table, expected)
+
+
+def test_limits(read, monkeypatch):
+    monkeypatch.setattr(sheets, "MAX_ROWS", 2)
+    with pytest.raises(ProblemError, match="limit of 2 rows"):
+        read(CLEAN)
+    monkeypatch.setattr(sheets, "MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(ProblemError, match="unpacks to more"):
+        read(workbook(a=ROWS))
+
+
+def test_any_number_in_any_convention_keeps_its_value():
+    generator = random.Random(0)
+    for _ in range(2000):
+        value = round(generator.uniform(-1, 1) * 10 ** generator.randint(0, 9), 2)
+        group, mark = generator.choice([",.", ".,", " ,", "'.", "\u00a0,"])
+        digits = f"{value:,.2f}".translate({ord(","): group, ord("."): mark})
+        text = generator.choice(["{}", "${}", "{} €", "USD {}"]).format(digits)
+        assert readings(text) == {mark: value}
+
+
+@pytest.mark.filterwarnings("ignore::hcvopt.ModelWarning")
+@pytest.mark.parametrize(
+    ("clean", "count"), [(CLEAN.encode(), 2000), (workbook(a=ROWS), 150)], ids=["csv", "xlsx"]
+)
+def test_fuzzed_files_raise_only_problem_error(read, clean, count):
+    generator = random.Random(0)
+    pieces = [bytes([byte]) for byte in b'",;\t|\n\r\0\xff\x81\xe9 .-e9%()[]#']
+    pieces += [text.encode() for text in ("sep=", "²", "٣", "€", "\ufeff", "beta", "")]
+    refused = 0
+    for _ in range(count):
+        data = bytearray(clean)
+        for _ in range(generator.randint(1, 4)):
+            at = generator.randrange(len(data) + 1)
+            data[at : at + generator.choice([0, 1, 1, 20])] = generator.choice(pieces)
+        try:
+            read(bytes(data))
+        except ProblemError:
+            refused += 1
+    assert count / 4 < refused < count
