@@ -4,6 +4,21 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
+# Every status that a SolveError or a row of a batch can have.
+STATUSES = (
+    "converged",
+    "unresolved",
+    "not converged",
+    "not finite",
+    "not minimal",
+    "infeasible",
+    "unbounded",
+    "stiff",
+    "iteration limit",
+    "time limit",
+    "failed",
+)
+
 
 class ProblemError(ValueError):
     """Bad input: a problem, a table or an argument that cannot be used as given."""

@@ -20,7 +20,7 @@ MAX_BYTES = 250_000_000
 MAX_CELLS = 50_000_000
 
 # Columns that hold labels even where those are numerals, unless the caller expects numbers.
-_LABELS = {"id", "label", "name", "note", "notes", "region", "row", "run", "scenario", "strategy"}
+LABELS = {"id", "label", "name", "note", "notes", "region", "row", "run", "scenario", "strategy"}
 _TOTALS = {"total", "totals", "grand_total", "sum"}
 
 
@@ -121,7 +121,7 @@ class _Column:
 
 
 def _holds_labels(column: _Column, labels: Collection[str]) -> bool:
-    if column.header in labels or folded(column.header) in _LABELS:
+    if column.header in labels or folded(column.header) in LABELS:
         return True
     # A misspelt column with one bad cell must not slip through as a label.
     sample = [cell for cell in column.cells[:1000] if cell != ""]

@@ -1,0 +1,101 @@
+"""Machine code on disk, per user, keyed by content.
+
+Numba's own cache keys on a file's date, misses changes in callees and trusts what it reads. Here
+the key covers everything that shapes the code, entries are written atomically and carry a
+checksum, and a cache that cannot be read or written only costs a compilation.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import hcvopt_kernels
+
+# Each is called before something is compiled, so that a front end can say so.
+on_compile: list[Callable[[], None]] = []
+
+_lock = threading.RLock()
+# Addresses by key, each with the library that keeps its code alive.
+_loaded: dict[str, tuple[int, Any]] = {}
+
+
+def directory() -> Path | None:
+    if chosen := os.environ.get("HCVOPT_CACHE"):
+        return Path(chosen)
+    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    base = base or os.path.expanduser("~/.cache")
+    return Path(base, "hcvopt") if os.path.isabs(base) else None
+
+
+def compiled(content: str, build: Callable[[str], Any]) -> int:
+    """The address of the Numba cfunc that `content` describes.
+
+    On a miss, `build(name)` compiles it under that name, which no other function has.
+    """
+    from numba.core.compiler_lock import global_compiler_lock
+
+    with _lock, global_compiler_lock:
+        key = hashlib.sha256((_toolchain() + content).encode()).hexdigest()[:40]
+        if key not in _loaded:
+            folder = directory()
+            path = folder / f"{key}.bin" if folder else None
+            entry = _read(path) if path else None
+            _loaded[key] = _link(*entry) if entry else _compile(build, f"hcvopt_{key}", path)
+        return _loaded[key][0]
+
+
+def _codegen() -> Any:
+    from numba.core.registry import cpu_target
+
+    return cpu_target.target_context.codegen()
+
+
+@cache
+def _toolchain() -> str:
+    import llvmlite
+    import numba
+
+    folders = Path(hcvopt_kernels.__file__).parent, Path(__file__).parent
+    sources = b"".join(path.read_bytes() for f in folders for path in sorted(f.glob("*.py")))
+    versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, numba.config.OPT
+    return repr((hashlib.sha256(sources).hexdigest(), versions, _codegen().magic_tuple()))
+
+
+def _checksum(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+def _read(path: Path) -> Any:
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    return pickle.loads(data[32:]) if data[:32] == _checksum(path, data[32:]) else None
+
+
+def _link(symbol: str, state: Any) -> tuple[int, Any]:
+    library = _codegen().unserialize_library(state)
+    return library.get_pointer_to_function(symbol), library
+
+
+def _compile(build: Callable[[str], Any], name: str, path: Path | None) -> tuple[int, Any]:
+    for notify in on_compile:
+        notify()
+    function = build(name)
+    if path:
+        body = pickle.dumps((function.native_name, function._library.serialize_using_object_code()))
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+                draft = Path(scratch, path.name)
+                draft.write_bytes(_checksum(path, body) + body)
+                draft.replace(path)
+    return function.address, function

@@ -1,0 +1,135 @@
+"""Compile tapes with Numba.
+
+A tape enters Numba as an intrinsic, one LLVM vector instruction to an operation. That spares
+type inference, whose cost on long straight-line source grows faster than the model.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numba import cfunc, types
+from numba.core import cgutils
+from numba.core.cgutils import ir
+from numba.extending import intrinsic
+
+from hcvopt.codegen.tape import Tape
+from hcvopt_kernels.lanes import OPTIONS, broadcast, llvm_math, vector
+
+_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
+_FAST = ("contract", "nsz")
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_INTRINSICS = {"sqrt": "sqrt", "fabs": "fabs", "copysign": "copysign"}
+_INTRINSICS |= {"fmin": "minnum", "fmax": "maxnum"}
+
+
+def compile_tapes(name: str, tapes: Sequence[Tape], width: int) -> Any:
+    """A cfunc that writes the address of each tape's function into an array."""
+
+    @intrinsic
+    def publish(typing: Any, table: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            for i, tape in enumerate(tapes):
+                function = _Emitter(builder.module, f"{name}_{i}", tape, width).function
+                entry = builder.gep(values[0], [_INDEX(i)])
+                builder.store(builder.ptrtoint(function, _INDEX), entry)
+            return context.get_dummy_value()
+
+        return types.none(table), emit
+
+    def addresses(table: Any) -> None:
+        publish(table)
+
+    addresses.__qualname__ = name
+    return cfunc(types.none(types.CPointer(types.int64)), **OPTIONS)(addresses)
+
+
+class _Emitter:
+    def __init__(self, module: ir.Module, name: str, tape: Tape, width: int) -> None:
+        self.width, self.lanes = width, vector(_DOUBLE, width)
+        signature = ir.FunctionType(ir.VoidType(), [self.lanes.as_pointer()] * tape.pointers)
+        self.function = ir.Function(module, signature, name)
+        self.function.linkage = "internal"
+        self.builder = ir.IRBuilder(self.function.append_basic_block())
+        self.values: list[Any] = []
+        for instruction in tape.instructions:
+            self.values.append(self.instruction(*instruction))
+        self.builder.ret_void()
+
+    def number(self, value: float) -> ir.Constant:
+        return ir.Constant(self.lanes, value)
+
+    def instruction(self, operation: str, *operands: Any) -> Any:
+        builder = self.builder
+        if operation == "const":
+            return self.number(operands[0])
+        if operation not in ("load", "shared", "store"):
+            return self.apply(operation, *(self.values[position] for position in operands))
+        pointer, entry = self.function.args[operands[0]], [_INDEX(operands[1])]
+        if operation == "shared":
+            plain = builder.bitcast(pointer, _DOUBLE.as_pointer())
+            return broadcast(builder, builder.load(builder.gep(plain, entry)), self.width)
+        if operation == "load":
+            return builder.load(builder.gep(pointer, entry), align=8)
+        return builder.store(self.values[operands[2]], builder.gep(pointer, entry), align=8)
+
+    def apply(self, operation: str, a: Any, b: Any = None) -> Any:
+        builder, apply, zero, one = self.builder, self.apply, self.number(0), self.number(1)
+        operands = [a] if b is None else [a, b]
+        if operation in _ARITHMETIC:
+            return getattr(builder, _ARITHMETIC[operation])(a, b, flags=_FAST)
+        if operation in _COMPARISONS:
+            return builder.select(builder.fcmp_ordered(_COMPARISONS[operation], a, b), one, zero)
+        if operation in _INTRINSICS:
+            return llvm_math(builder, _INTRINSICS[operation], *operands)
+        if operation == "exp" and self.width > 1:
+            return self.exponential(a)
+        composed: dict[str, Callable[[], Any]] = {
+            "assign": lambda: a,
+            "neg": lambda: builder.fneg(a),
+            "sq": lambda: apply("mul", a, a),
+            "twice": lambda: apply("add", a, a),
+            "inv": lambda: apply("div", one, a),
+            "not": lambda: apply("eq", a, zero),
+            "and": lambda: apply("mul", apply("ne", a, zero), apply("ne", b, zero)),
+            "or": lambda: apply("fmax", apply("ne", a, zero), apply("ne", b, zero)),
+            "sign": lambda: apply("sub", apply("lt", zero, a), apply("lt", a, zero)),
+            "if_else_zero": lambda: builder.select(builder.fcmp_ordered("==", a, zero), zero, b),
+            "constpow": lambda: apply("pow", a, b),
+        }
+        return composed[operation]() if operation in composed else self.libm(operation, operands)
+
+    def libm(self, name: str, operands: list[Any]) -> Any:
+        """Call the C library's function of this name, lane by lane."""
+        builder, signature = self.builder, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
+        function = cgutils.get_or_insert_function(builder.module, signature, name)
+        if self.width == 1:
+            return builder.call(function, operands)
+        result = self.number(0)
+        for lane in map(_INDEX, range(self.width)):
+            value = builder.call(function, [builder.extract_element(v, lane) for v in operands])
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    def exponential(self, x: Any) -> Any:
+        """exp in all lanes at once, to an ulp or two: every discounted cost calls it."""
+        builder, apply, number = self.builder, self.apply, self.number
+        whole = vector(_INDEX, self.width)
+        for symbol, limit in (">", number(710)), ("<", number(-746)):
+            x = builder.select(builder.fcmp_ordered(symbol, x, limit), limit, x)
+        # Adding this leaves a number rounded to an integer in the low bits.
+        shift = number(1.5 * 2**52 + 1023)
+        twos = builder.fsub(builder.fadd(builder.fmul(x, number(1 / math.log(2))), shift), shift)
+        for part_of_log_two in 0.6931471803691238, 1.9082149292705877e-10:
+            x = apply("sub", x, apply("mul", twos, number(part_of_log_two)))
+        result = number(1 / math.factorial(13))
+        for power in reversed(range(13)):
+            result = apply("add", apply("mul", result, x), number(1 / math.factorial(power)))
+        # Scale in two halves, as 2^twos alone can leave the range that the result is in.
+        half = builder.fadd(builder.fmul(twos, number(0.5)), shift)
+        rest = builder.fadd(builder.fsub(twos, builder.fsub(half, shift)), shift)
+        for biased in half, rest:
+            bits = builder.shl(builder.bitcast(biased, whole), ir.Constant(whole, 52))
+            result = builder.fmul(result, builder.bitcast(bits, self.lanes))
+        return result

@@ -1,0 +1,140 @@
+"""The routines that the kernels call, derived from a problem's graph."""
+
+import ctypes
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.codegen.cache import compiled
+from hcvopt.codegen.tape import Routine, record
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt_kernels.layout import MODEL
+
+# Times stay this far, as a fraction of the horizon, inside their own step or segment, so that a
+# jump at its edge is seen from the proper side.
+INSET = 1e-13
+
+
+def _symbols(size: int) -> ca.SX:
+    return ca.SX.sym("s", size)
+
+
+def integrands(graph: Graph) -> ca.SX:
+    """What is integrated beside the states: the cost to minimise, then each integral constraint."""
+    return ca.vertcat(graph.sign * graph.running, *(c.left for c in graph.of_kind("integral")))
+
+
+def excesses(graph: Graph, sums: ca.SX) -> ca.SX:
+    """By how much each integral and terminal constraint is exceeded at the horizon."""
+    constraints = graph.of_kind("integral", "terminal")
+    lefts = [sums[1 + i] if c.kind == "integral" else c.left for i, c in enumerate(constraints)]
+    pairs = zip(constraints, lefts, strict=True)
+    return ca.vertcat(ca.SX(0, 1), *(c.direction * (left - c.right) for c, left in pairs))
+
+
+def sweep_routines(graph: Graph, sensitive: bool) -> tuple[ca.SX, dict[str, Routine]]:
+    """One RK4 stage, its adjoint, and the terminal condition. See hcvopt_kernels.rk4."""
+    x, u, n, horizon = graph.x, graph.u, len(graph.states), ca.SX.sym("T")
+    fraction, lead, weight = _symbols(3).elements()
+    clock = ca.vertcat(fraction, lead, weight, graph.w)
+    lead, weight = lead * horizon, weight * horizon
+    sums = _symbols(integrands(graph).numel())
+    rates, terminal, excess = ca.substitute(
+        [ca.vertcat(graph.rates, integrands(graph)), graph.terminal, excesses(graph, sums)],
+        [graph.t],
+        [fraction * horizon],
+    )
+    tracked = graph.p if sensitive else ca.SX(0, 1)
+
+    node, total = _symbols(n), _symbols(rates.numel())
+    advance = Routine([clock, u, x, node, total], [node + lead * rates[:n], total + weight * rates])
+
+    later, carried, total, tally = _symbols(n), _symbols(n), _symbols(n), _symbols(tracked.numel())
+    weights = _symbols(sums.numel())
+    seed = ca.vertcat(weight * later + lead * carried, weight * weights)
+    pullback = ca.jtimes(rates, ca.vertcat(x, u, tracked), seed, True)
+    carry, slope, effect = ca.vertsplit(pullback, [0, n, n + u.numel(), pullback.numel()])
+    retreat = Routine(
+        [clock, u, x, later, weights, carried, total, tally],
+        [carry, total + carry, ca.vertcat(slope, ca.diag(ca.jacobian(slope, u))), tally + effect],
+    )
+
+    # A slack inequality counts only as far as takes its multiplier to zero.
+    multipliers, penalties = _symbols(excess.numel()), _symbols(excess.numel())
+    counted = ca.SX(excess)
+    for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
+        if not constraint.equality:
+            slack = (penalties[i] > 0) * (multipliers[i] + penalties[i] * excess[i] < 0)
+            counted[i] = ca.if_else(slack, -multipliers[i] / penalties[i], excess[i])
+    cost = sums[0] + graph.sign * terminal
+    merit = cost + ca.dot(multipliers + penalties * counted / 2, counted)
+    finish = Routine(
+        [clock, ca.vertcat(x, sums), ca.vertcat(multipliers, penalties)],
+        [ca.vertcat(cost, merit, counted), *(ca.gradient(merit, of) for of in (x, sums, tracked))],
+    )
+    values = ca.vertcat(_symbols(n), graph.p, horizon)
+    return values, {"advance": advance, "retreat": retreat, "finish": finish}
+
+
+def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str, Routine]]:
+    """The rates and the objective within one segment. See hcvopt_kernels.dopri.
+
+    A segment lists its start, end and report flag, then for each control and input a parabola
+    in the time since its start, and bounds. A scenario's values hold a level for each control,
+    which is added to its parabola, or is all there is unless `scheduled`.
+    """
+    m, n = len(graph.controls), len(graph.states)
+    time, horizon, levels, cost = _symbols(1), _symbols(1), _symbols(m), _symbols(1)
+    head, signals = _symbols(3), ca.SX.sym("s", 5, m + len(graph.inputs))
+    inset = INSET * horizon
+    inside = ca.fmax(head[0] + inset, ca.fmin(time, ca.fmin(head[1], horizon) - inset))
+    constant, linear, square, low, high = (signals[row, :].T for row in range(5))
+    elapsed = time - head[0]
+    curves = constant + elapsed * (linear + elapsed * square)
+    curves = ca.fmin(ca.fmax(curves + ca.vertcat(levels, ca.SX(graph.w.numel(), 1)), low), high)
+    controls, inputs = ca.vertsplit(curves, [0, m, curves.numel()])
+    rates, objective = ca.substitute(
+        [ca.vertcat(graph.rates, graph.running), cost + graph.terminal],
+        [graph.t, graph.u, graph.w],
+        [inside, controls if scheduled else levels, inputs],
+    )
+    inputs = [ca.vertcat(head, ca.vec(signals)), time, ca.vertcat(graph.x, cost)]
+    values = ca.vertcat(_symbols(n), graph.p, levels, horizon)
+    return values, {"rates": Routine(inputs, [rates]), "finish": Routine(inputs, [objective])}
+
+
+@per_graph
+def sweep_model(graph: Graph, width: int, sensitive: bool) -> np.ndarray:
+    """A MODEL for the RK4 kernels. If `sensitive`, backward passes also sum d merit / d p."""
+    return _model(
+        graph,
+        *sweep_routines(graph, sensitive),
+        width,
+        sums=1 + len(graph.of_kind("integral")),
+        constraints=len(graph.of_kind("integral", "terminal")),
+        sensitivities=len(graph.parameters) * sensitive,
+    )
+
+
+@per_graph
+def simulation_model(graph: Graph, width: int, scheduled: bool) -> np.ndarray:
+    return _model(graph, *simulation_routines(graph, scheduled), width, sums=1)
+
+
+def _model(
+    graph: Graph, values: ca.SX, routines: dict[str, Routine], width: int, **fields: int
+) -> np.ndarray:
+    tapes, constants = record(values, routines)
+
+    def build(name: str) -> object:
+        from hcvopt.codegen.emit import compile_tapes
+
+        return compile_tapes(name, list(tapes.values()), width)
+
+    addresses = np.zeros(len(tapes), np.int64)
+    publish = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(repr((tapes, width)), build))
+    publish(addresses.ctypes.data)
+    fields |= dict(zip(tapes, addresses, strict=True))
+    fields |= {name: len(getattr(graph, name)) for name in ("states", "controls", "inputs")}
+    fields |= {"values": values.numel(), "constants": constants}
+    return np.array([tuple(fields.get(name, 0) for name in MODEL.names or ())], MODEL)

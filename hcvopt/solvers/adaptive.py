@@ -1,0 +1,82 @@
+"""Set each method up for adaptive refinement, a free horizon included."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.collocation import Collocation
+from hcvopt.solvers.curve import Curve, merged
+from hcvopt.solvers.diagnosis import check_start
+from hcvopt.solvers.options import Allowance, Options
+from hcvopt.solvers.pilot import fly
+from hcvopt.solvers.refine import PATH_SLACK, Refinement
+from hcvopt.solvers.schedule import schedule_of
+from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.sweep import Sweep
+from hcvopt.solvers.timeline import timeline
+
+
+def by_sweep(
+    problem: Problem, options: Options, start: Curve | None, allowance: Allowance
+) -> Solution:
+    if options.relaxation and start is None:
+        start = schedule_of(problem, None, options.tol)  # The textbook starts from rest.
+    pilot = fly(problem, start)
+    return Refinement(problem, options, pilot, Sweep(problem, options, pilot), allowance).run()
+
+
+def by_collocation(
+    problem: Problem, options: Options, start: Curve | None, allowance: Allowance
+) -> Solution:
+    if problem.graph.of_kind("path"):
+        check_start(problem, PATH_SLACK * options.tol)
+    if isinstance(problem.horizon, tuple):
+        return _with_free_horizon(problem, options, start, allowance)
+    pilot = fly(problem, start)
+    return Refinement(
+        problem, options, pilot, Collocation(problem, options, pilot), allowance
+    ).run()
+
+
+def _with_free_horizon(
+    problem: Problem, options: Options, start: Curve | None, allowance: Allowance
+) -> Solution:
+    """Dated changes cannot stretch, so the horizon is sought between each two, and the best kept."""
+    low, high = np.array(problem.horizon)
+    dates = timeline(problem).knots
+    if isinstance(options.periods, tuple):
+        dates = merged(dates, np.array(options.periods))
+    elif (options.periods or 1) > 1 and len(dates) > 2:
+        raise ProblemError(
+            "periods: with a free horizon and dated changes, give times, not a count."
+        )
+    solutions, errors = [], []
+    for anchor, end in pairwise(dates):
+        if end <= low and end < high:
+            continue
+        span = max(low, anchor + 1e-6 * (end - anchor)), end
+        guess = np.sqrt(max(span[0], 0.01 * end) * end)
+        if start is not None and span[0] <= start.edges[-1] <= end:
+            guess = start.edges[-1]
+        fixed, local = problem.with_values(horizon=guess), options
+        if isinstance(options.periods, tuple):
+            local = local._replace(periods=(*(t for t in options.periods if t <= anchor), guess))
+        if isinstance(options.mesh, tuple):
+            local = local._replace(mesh=tuple(min(t / high, 1) * guess for t in options.mesh))
+        pilot = fly(fixed, start)
+        method = Collocation(fixed, local, pilot, span if span[0] < end else None, anchor)
+        try:
+            solutions.append(Refinement(fixed, local, pilot, method, allowance).run())
+        except SolveError as error:
+            error.last_iterate.problem = problem
+            # Only an infeasible span is known not to hold the optimum.
+            if error.status != "infeasible":
+                raise
+            errors.append(error)
+    if not solutions:
+        raise errors[-1]
+    best = min(solutions, key=lambda solution: problem.graph.sign * solution.objective)
+    best.problem, best._options, best.iterations = problem, options, allowance.iterations
+    return best

@@ -1,0 +1,121 @@
+"""How far a Path is from the true optimum, cell by cell, whichever method found it.
+
+Two things part its cost from the optimum. Its states do not quite obey the equations, and that
+residual, weighted by the costates, is the error of the cost. Its controls do not quite minimise
+the Hamiltonian, and the gap is what better ones would gain. Both are measured at points that
+neither method used.
+"""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Fractions
+from hcvopt.solvers.hamiltonian import Along, Point, probes_of, shape_of
+from hcvopt.solvers.path import Path
+from hcvopt.solvers.pointwise import Pointwise
+
+BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
+
+
+class Audit(NamedTuple):
+    """Each is by cell. The first three are in units of the objective."""
+
+    drift: np.ndarray  # the true cost of the policy, less the method's
+    gap: np.ndarray  # what nearby controls would gain
+    missed: np.ndarray  # what controls elsewhere in the box would gain beyond that
+    wobble: np.ndarray  # the states' largest local error, relative to their peaks
+    costate_residual: np.ndarray  # likewise, in the costate equations
+    violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
+    flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
+    pressed: np.ndarray  # whether a path constraint is active
+    turnover: float  # the size of the terms that may cancel in the cost
+
+
+def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
+    """Unless the controls are `free`, but held over periods, they owe nothing to Pontryagin."""
+    along, widths = Along(problem, path, GAUSS), np.diff(path.edges)
+    with np.errstate(all="ignore"):
+        point = along.parts()
+        residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
+        integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
+        violation = path_violation(problem, path)
+        pressed = (violation > -1e-6).any(axis=1)
+        gap = missed = np.zeros(len(widths))
+        if free and problem.controls:
+            gain = _local_gain(along, point, pressed)
+            gap = widths * (gain @ GAUSS_WEIGHTS)
+            if shape_of(problem.graph).curved or (point.curvature < 0).any():
+                further = np.maximum(scan(problem, along)[1] - 2 * gain, 0.0)
+                missed = widths * (further @ GAUSS_WEIGHTS) * ~pressed
+        backward = widths[:, None, None] * point.pull + path.costates.rises(GAUSS)
+        return Audit(
+            integrand @ GAUSS_WEIGHTS - path.accrued,
+            gap,
+            missed,
+            _local_error(residual, along.states),
+            _local_error(backward, along.costates),
+            violation,
+            ~(point.curvature > 0).any(axis=1),
+            pressed,
+            float(np.abs(path.accrued).sum()),
+        )
+
+
+def _local_error(residual: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The residual changes sign twice or more in a cell, so little of it accumulates."""
+    peaks = np.abs(values).max(axis=(0, 1))
+    return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / (peaks + 1e-9 * peaks.max() + 1e-300)).max(1)
+
+
+def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:
+    """What a quadratic model of H promises at each point, summed over the controls."""
+    u, low, high = along.controls, along.low, along.high
+    reach = np.where(high - low < np.inf, high - low, np.maximum(np.abs(u).max(axis=(0, 1)), 1))
+    room = np.minimum(np.where(point.slope > 0, u - low, high - u), reach)
+    # On a singular or constrained arc H is flat, and the true control is near its neighbours'.
+    padded = np.concatenate([u[:1], u, u[-1:]])
+    spread = np.ptp(np.concatenate([padded[:-2], u, padded[2:]], axis=1), axis=1, keepdims=True)
+    singular = ((u > low) & (u < high)).all(axis=1, keepdims=True) | pressed[:, None, None]
+    swing = np.abs(point.slope - (GAUSS_WEIGHTS @ point.slope)[:, None])
+    flat = np.where(singular, swing * spread, np.abs(point.slope) * room)
+    move = np.abs(along.newton_step(point))
+    convex = move * (np.abs(point.slope) - 0.5 * move * point.curvature)
+    return np.where(point.curvature > 0, convex, flat).sum(axis=-1)
+
+
+def scan(problem: Problem, along: Along) -> tuple[np.ndarray, np.ndarray]:
+    """The best of the probes at each point, and how much lower H is there."""
+    best, current = along.controls, along.value()
+    lowest = current
+    for probe in probes_of(problem):
+        trial = (along.controls * probe[:, 0] + probe[:, 1]).clip(along.low, along.high)
+        value = along.value(trial)
+        best, lowest = np.where((value < lowest)[..., None], trial, best), np.fmin(value, lowest)
+    return best, current - lowest
+
+
+@per_graph
+def path_sides(graph: Graph) -> Pointwise:
+    paths = graph.of_kind("path")
+    sides = [ca.vertcat(*(c.direction * getattr(c, s) for c in paths)) for s in ("left", "right")]
+    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], sides)
+
+
+def relative_excess(problem: Problem, inputs: list[np.ndarray]) -> np.ndarray:
+    """By how much each path constraint is exceeded, against the largest value of either side."""
+    left, right = path_sides(problem.graph)(*inputs[:5])
+    size = np.maximum(np.abs(left), np.abs(right)).reshape(-1, left.shape[-1]).max(axis=0)
+    equality = np.array([c.equality for c in problem.graph.of_kind("path")])
+    # Both sides of `g == 0` vanish, which leaves only the unit to measure against.
+    size = np.where((size > 0) & ~(equality & (size < 1e-2) & ~right.any()), size, 1.0)
+    return np.where(equality, np.abs(left - right), left - right) / size
+
+
+def path_violation(problem: Problem, path: Path) -> np.ndarray:
+    if not problem.graph.of_kind("path"):
+        return np.empty((len(path.edges) - 1, 0))
+    return relative_excess(problem, Along(problem, path, BETWEEN).inputs()).max(axis=1)

@@ -1,0 +1,119 @@
+"""Piecewise polynomials, the form in which every method hands over a trajectory."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.codegen.programs import INSET
+
+Fractions = tuple[float, ...]
+ENDS: Fractions = (0.0, 1.0)
+SIMPSON: Fractions = (0.0, 0.5, 1.0)
+# Gauss and Legendre's five points.
+_SPREAD = np.sqrt(5 + np.array([2, -2]) * np.sqrt(10 / 7)) / 6
+GAUSS: Fractions = tuple((0.5 + np.array([*-_SPREAD, 0, *_SPREAD[::-1]])).tolist())
+
+
+@cache
+def basis(fractions: Fractions, terms: int, derivative: bool = False) -> np.ndarray:
+    """The matrix from a polynomial's coefficients to its values, or slopes, at these points."""
+    powers, points = np.arange(terms), np.array(fractions)[:, None]
+    return powers * points ** np.maximum(powers - 1, 0) if derivative else points**powers
+
+
+@cache
+def _fit(fractions: Fractions) -> np.ndarray:
+    return np.linalg.inv(basis(fractions, len(fractions)))
+
+
+def quadrature(fractions: Fractions) -> np.ndarray:
+    """The weights that integrate over a cell from values at these points."""
+    return 1 / np.arange(1, len(fractions) + 1) @ _fit(fractions)
+
+
+GAUSS_WEIGHTS = quadrature(GAUSS)
+
+
+def points_in(edges: np.ndarray, fractions: Fractions) -> np.ndarray:
+    """Times (cells, fractions), kept a hair inside their cells to see a jump from that side."""
+    starts, widths = edges[:-1, None], np.diff(edges)[:, None]
+    inset = np.minimum(INSET * edges[-1], widths / 2)
+    return starts + np.minimum(np.maximum(widths * fractions, inset), widths - inset)
+
+
+def merged(edges: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """These edges and the others that lie within them, less those that only rounding parts."""
+    end = edges[-1]
+    union = np.unique(np.concatenate([edges, *others]))
+    union = union[(union >= 0) & (union < end * (1 - INSET / 2))]
+    return np.append(union[np.diff(union, prepend=-np.inf) > end * INSET / 2], end)
+
+
+def subdivided(edges: np.ndarray, pieces: np.ndarray | int) -> np.ndarray:
+    """Each cell cut into its number of equal pieces."""
+    counts = np.append(0, np.cumsum(np.broadcast_to(pieces, len(edges) - 1)))
+    return np.interp(np.arange(counts[-1] + 1), counts, edges)
+
+
+class Curve(NamedTuple):
+    """Columns of polynomials in the fraction of each cell. At an edge the later cell holds."""
+
+    edges: np.ndarray
+    coefficients: np.ndarray  # (cells, terms, columns), the constant first
+
+    @classmethod
+    def through(cls, edges: np.ndarray, fractions: Fractions, values: np.ndarray) -> "Curve":
+        """The polynomials through values (cells, fractions, columns). A constant stays exact."""
+        coefficients = _fit(fractions) @ (values - values[:, :1])
+        coefficients[:, 0] += values[:, 0]
+        return cls(edges, coefficients)
+
+    @classmethod
+    def hermite(cls, edges: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> "Curve":
+        """The cubics through nodes (edges, columns) with rates (cells, 2, columns) at the ends."""
+        first, last = np.moveaxis(rates * np.diff(edges)[:, None, None], 1, 0)
+        rise = np.diff(nodes, axis=0)
+        terms = nodes[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise
+        return cls(edges, np.stack(terms, axis=1))
+
+    @classmethod
+    def linear(cls, times: np.ndarray, values: np.ndarray) -> "Curve":
+        """Straight lines through values (times, columns). A repeated time is a jump."""
+        wide = np.diff(times) > 0
+        coefficients = np.stack([values[:-1], np.diff(values, axis=0)], axis=1)
+        return cls(np.append(times[:-1][wide], times[-1]), coefficients[wide])
+
+    @classmethod
+    def constant(cls, edges: np.ndarray, levels: np.ndarray) -> "Curve":
+        """Steps at levels (columns,) or (cells, columns)."""
+        return cls(edges, np.broadcast_to(levels, (len(edges) - 1, levels.shape[-1]))[:, None])
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """Values (..., columns). Beyond its ends a curve is level."""
+        cells = np.searchsorted(self.edges[1:-1], times, side="right")
+        starts = self.edges[cells]
+        fractions = np.clip((times - starts) / (self.edges[cells + 1] - starts), 0, 1)[..., None]
+        values = self.coefficients[cells, -1]
+        for power in reversed(range(self.coefficients.shape[1] - 1)):
+            values = values * fractions + self.coefficients[cells, power]
+        return values
+
+    def within(self, fractions: Fractions) -> np.ndarray:
+        """Values (cells, fractions, columns)."""
+        return basis(fractions, self.coefficients.shape[1]) @ self.coefficients
+
+    def rises(self, fractions: Fractions) -> np.ndarray:
+        """Slopes times the cell's width, (cells, fractions, columns)."""
+        return basis(fractions, self.coefficients.shape[1], True) @ self.coefficients
+
+    def means(self) -> np.ndarray:
+        return 1 / np.arange(1, self.coefficients.shape[1] + 1) @ self.coefficients
+
+    def on(self, edges: np.ndarray) -> "Curve":
+        """The same curve on cells that each lie within one of its own."""
+        fractions = tuple(np.linspace(0, 1, self.coefficients.shape[1]).tolist())
+        return Curve.through(edges, fractions, self(points_in(edges, fractions)))
+
+    def stretched(self, end: float) -> "Curve":
+        return Curve(self.edges * (end / self.edges[-1]), self.coefficients)

@@ -1,0 +1,148 @@
+"""The sweep's fast route: even meshes, each half the last, in a single call of the kernel."""
+
+import numpy as np
+
+from hcvopt.model.problem import Problem, shared_cache, value_vector
+from hcvopt.solvers.curve import Curve, subdivided
+from hcvopt.solvers.discretisation import Discretisation, Sweeper
+from hcvopt.solvers.hamiltonian import shape_of
+from hcvopt.solvers.mesh import mesh_on, required_edges
+from hcvopt.solvers.options import Options
+from hcvopt.solvers.solution import Detail, Solution
+from hcvopt.solvers.timeline import forcing, timeline
+from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
+
+FIRST_STEPS, LAST_STEPS, DISPLAY_STEPS = 4, 1024, 256
+MEMORY, MAX_PASSES = 6, 60
+# The optimality gap to reach on each mesh, as a share of the tolerance.
+GAP_SHARE = 3e-3
+# Gradients and trajectories are first order in the policy's error, and the objective only second.
+FINE_GAP_SHARE = 1e-5
+_MAX_KEPT = 64
+
+
+class Ladder:
+    """The meshes for one problem and its options."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        edges, knots = required_edges(problem, options), timeline(problem).knots
+        pieces = np.ceil(np.diff(edges) / edges[-1] * FIRST_STEPS - 1e-9).astype(int).clip(1)
+        mesh = mesh_on(problem, options, subdivided(edges, pieces), np.array(False))
+        self.levels: list[Discretisation] = []
+        while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
+            self.levels.append(Discretisation(problem, mesh, ~np.isin(mesh.edges[1:-1], knots)))
+            mesh = mesh.split(2)
+        self.plain, self.fine = (
+            Sweeper(
+                problem,
+                self.levels,
+                tol=options.tol,
+                target=max(share * options.tol, 1e-16),
+                max_passes=MAX_PASSES * (1 + 4 * bool(problem.graph.constraints)),
+                memory=MEMORY,
+                scan=options.periods is None,
+            )
+            for share in (GAP_SHARE, FINE_GAP_SHARE)
+        )
+
+    def level_with(self, steps: int) -> int:
+        """The first level with so many steps, or the last."""
+        enough = (i for i, level in enumerate(self.levels) if level.steps >= steps)
+        return next(enough, len(self.levels) - 1)
+
+
+def suits_ladder(problem: Problem, options: Options) -> bool:
+    """Halving cannot see a switch that is misplaced within a step, so controls must be smooth."""
+    if options.mesh or options.relaxation or options.max_iterations or options.verbose:
+        return False
+    return options.periods is not None or not shape_of(problem.graph).affine.any()
+
+
+def ladder_for(problem: Problem, options: Options) -> Ladder:
+    kept = shared_cache(problem).setdefault("ladders", {})
+    key: tuple = options.tol, options.periods
+    force = forcing(problem.graph)
+    if force.present or problem.inputs or isinstance(options.periods, tuple):
+        key += (timeline(problem).edges.tobytes(),)
+    if (found := kept.get(key)) is None:
+        if len(kept) > _MAX_KEPT:
+            kept.clear()
+        found = kept[key] = Ladder(problem, options)
+    return found
+
+
+class Rung:
+    """Where a climb ended. Trajectories and the gradient are derived from it when asked for."""
+
+    __slots__ = ("ladder", "policy", "problem", "result")
+
+    def __init__(
+        self, problem: Problem, ladder: Ladder, result: np.ndarray, policy: np.ndarray
+    ) -> None:
+        self.problem, self.ladder, self.result, self.policy = problem, ladder, result, policy
+
+    def solution(self, options: Options) -> Solution:
+        result = self.result.tolist()
+        objective = self.problem.graph.sign * result[OBJECTIVE]
+        iterations = int(result[PASSES])
+        return Solution(self.problem, objective, result[ERROR], "sweep", iterations, options, self)
+
+    def trimmed(self) -> "Rung":
+        """A copy that holds no more memory than its own policy needs."""
+        size = self.ladder.levels[int(self.result[LEVEL])].size
+        return Rung(self.problem, self.ladder, self.result.copy(), self.policy[:size].copy())
+
+    def warm(self, level: int) -> tuple[int, np.ndarray]:
+        """This policy as a start on another level."""
+        levels, own = self.ladder.levels, int(self.result[LEVEL])
+        if level > own:
+            variables = levels[level].variables_of(levels[own].controls_of(self.policy, 1.0))
+        else:
+            stride, fine = 2 ** (own - level), levels[own].index
+            variables = np.empty(levels[level].size)
+            points = fine.reshape(levels[level].steps, 3 * stride, -1)[:, [0, 3 * stride // 2, -1]]
+            variables[levels[level].index] = self.policy[points]
+        return level, np.append(variables, self.result[RESULT_SIZE:])
+
+    def _polished(self, level: int, gradient: np.ndarray | None = None) -> "Rung":
+        """The optimum on just that level, from this one."""
+        result, policy = np.empty_like(self.result), np.empty(self.ladder.levels[level].size)
+        values, warm = value_vector(self.problem), self.warm(level)
+        self.ladder.fine.run(values, result, policy, gradient, warm=warm, only=True)
+        return Rung(self.problem, self.ladder, result, policy)
+
+    def __call__(self) -> Detail:
+        own = int(self.result[LEVEL])
+        finer = self._polished(max(own, self.ladder.level_with(DISPLAY_STEPS)))
+        change = abs(finer.result[OBJECTIVE] - self.result[OBJECTIVE])
+        best = finer if change <= 10 * self.result[ERROR] * abs(self.result[OBJECTIVE]) else self
+        level = self.ladder.levels[int(best.result[LEVEL])]
+        path = level.path(self.problem, best.policy[: level.size], best.result[RESULT_SIZE:])
+        return Detail.of(path)
+
+    def gradient(self) -> np.ndarray | None:
+        """From one more descent. None where a parameter moves a jump, which no pass can see."""
+        if forcing(self.problem.graph).moves_jumps:
+            return None
+        found = np.empty(len(value_vector(self.problem)) - 1)
+        self._polished(int(self.result[LEVEL]), found)
+        return self.problem.graph.sign * found
+
+
+def climb(problem: Problem, options: Options, start: Solution | Curve | None) -> Solution | None:
+    """The optimum, or None if even meshes do not reach it."""
+    ladder, warm = ladder_for(problem, options), None
+    if isinstance(start, Solution):
+        rung = start._source
+        if isinstance(rung, Rung) and rung.ladder is ladder:
+            # The estimate of the error needs three levels.
+            warm = rung.warm(max(int(rung.result[LEVEL]) - 2, 0))
+        else:
+            start = start._detail.controls
+    if isinstance(start, Curve):
+        level = min(ladder.level_with(32), len(ladder.levels) - 3)
+        prices = np.zeros(ladder.plain.columns - RESULT_SIZE)
+        warm = level, np.append(ladder.levels[level].variables_of(start), prices)
+    result, policy = np.empty(ladder.plain.columns), np.empty(ladder.plain.stride)
+    ladder.plain.run(value_vector(problem), result, policy, warm=warm)
+    return None if result[STATUS] else Rung(problem, ladder, result, policy).solution(options)

@@ -1,0 +1,117 @@
+"""Build an IPOPT solver for a sum of small terms, with exact sparse derivatives.
+
+Each term is differentiated once and mapped over its uses, so building takes about as long on a
+fine mesh as on a coarse one.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+
+class Term:
+    """A cost and some constraints, as functions of a few variables and of data."""
+
+    def __init__(
+        self, variables: ca.SX, data: ca.SX, shared: ca.SX, cost: ca.SX, constraints: ca.SX
+    ) -> None:
+        weight, multipliers = ca.SX.sym("w"), ca.SX.sym("m", constraints.numel())
+        lagrangian = weight * cost + ca.dot(multipliers, constraints)
+        parts = {
+            "cost": ca.densify(cost),
+            "constraints": ca.densify(constraints),
+            "gradient": ca.jacobian(cost, variables),
+            "jacobian": ca.jacobian(constraints, variables),
+            "hessian": ca.triu(ca.hessian(lagrangian, variables)[0]),
+        }
+        self.patterns, self.functions = {}, {}
+        for name, part in parts.items():
+            inputs = [
+                variables,
+                data,
+                shared,
+                *([weight, multipliers] if name == "hessian" else []),
+            ]
+            nonzeros = ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz()))
+            self.functions[name] = ca.Function(name, inputs, [nonzeros], {"cse": True})
+            self.patterns[name] = np.array(part.sparsity().get_triplet(), int).reshape(2, -1)
+
+
+class Use(NamedTuple):
+    """A term at many places. Its variables' columns must increase along each row."""
+
+    term: Term
+    columns: np.ndarray  # (places, variables)
+    rows: np.ndarray  # (places, constraints) the constraint that each is added to
+    data: ca.MX  # (data, places)
+    shared: ca.MX
+
+
+class Triplets(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Any
+
+
+def ipopt(
+    shape: tuple[int, int],
+    parameters: ca.MX,
+    uses: Sequence[Use],
+    linear: Triplets,
+    options: Mapping[str, Any],
+) -> ca.Function:
+    """A solver for so many constraints and variables. `linear` is added to the constraints."""
+    count, size = shape
+    z, weight, multipliers = ca.MX.sym("z", size), ca.MX.sym("w"), ca.MX.sym("m", count)
+
+    def gathered(name: str) -> list[Triplets]:
+        found = []
+        for term, columns, rows, data, shared in uses:
+            local_rows, local_columns = term.patterns[name]
+            if not len(local_rows):
+                continue
+            inputs = [_picked(z, columns), data, shared]
+            if name == "hessian":
+                inputs += [weight, _picked(multipliers, rows)]
+            values = ca.vec(term.functions[name].map(len(columns))(*inputs))
+            nowhere = np.zeros((len(columns), 1), int)
+            down = {"cost": nowhere, "gradient": nowhere, "hessian": columns}.get(name, rows)
+            across = nowhere if name in ("cost", "constraints") else columns
+            found.append(Triplets(down[:, local_rows], across[:, local_columns], values))
+        return found
+
+    cost = ca.densify(_assembled((1, 1), gathered("cost")))
+    constraints = _assembled((count, 1), gathered("constraints"))
+    constraints = ca.densify(constraints + ca.evalf(_assembled(shape, [linear])) @ z)
+    gradient = ca.densify(_assembled((1, size), gathered("gradient")).T)
+    jacobian = _assembled(shape, [*gathered("jacobian"), linear])
+    hessian = _assembled((size, size), gathered("hessian"))
+    derivatives = {
+        "grad_f": ca.Function("grad_f", [z, parameters], [cost, gradient]),
+        "jac_g": ca.Function("jac_g", [z, parameters], [ca.MX(count, 1), jacobian]),
+        "hess_lag": ca.Function("hess_lag", [z, parameters, weight, multipliers], [hessian]),
+    }
+    problem = {"x": z, "p": parameters, "f": cost, "g": constraints}
+    fixed = {"no_nlp_grad": True, "calc_lam_p": False, "error_on_fail": False}
+    return ca.nlpsol("collocation", "ipopt", problem, derivatives | fixed | dict(options))
+
+
+def _picked(vector: ca.MX, places: np.ndarray) -> ca.MX:
+    """The entries at (places, size), as a matrix with one column to a place."""
+    return ca.reshape(vector[places.ravel().tolist()], places.shape[1], len(places))
+
+
+def _assembled(shape: tuple[int, int], parts: Sequence[Triplets]) -> ca.MX:
+    """The sparse matrix in which values that share a place are summed."""
+    if not parts:
+        return ca.MX(*shape)
+    keys = np.concatenate([(part.columns * shape[0] + part.rows).ravel() for part in parts])
+    places, homes = np.unique(keys, return_inverse=True)
+    summing = ca.Sparsity(len(places), len(keys), list(range(len(keys) + 1)), homes.tolist())
+    nonzeros = ca.DM(summing, 1.0) @ ca.MX(ca.vertcat(*(part.values for part in parts)))
+    starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
+    return ca.sparsity_cast(
+        nonzeros, ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
+    )

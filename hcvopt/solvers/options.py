@@ -1,0 +1,129 @@
+"""The settings of a solve, checked."""
+
+import time
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hcvopt.errors import ProblemError, SolveError, suggestion
+from hcvopt.model.problem import Problem
+
+METHODS = ("auto", "sweep", "collocation")
+MAX_CELLS = 100_000
+MAX_TIMES = 1_000_000
+_TIGHTEST = 1e-13
+
+Division = int | tuple[float, ...]
+
+
+class Options(NamedTuple):
+    """The arguments of `solve`, without the start. Hashable, so that plans can be cached."""
+
+    method: str = "auto"
+    tol: float = 1e-6
+    mesh: Division | None = None
+    periods: Division | None = None
+    relaxation: float | None = None
+    max_iterations: int | None = None
+    time_limit: float | None = None
+    verbose: bool = False
+
+    def settings(self) -> dict[str, Any]:
+        given = self._asdict().items()
+        return {key: value for key, value in given if value is not None and key != "verbose"}
+
+
+def checked(options: Options) -> Options:
+    method, tol, mesh, periods, relaxation, max_iterations, time_limit, verbose = options
+    if not isinstance(method, str) or method not in METHODS:
+        hint = suggestion(method, METHODS)
+        raise ProblemError(f"method: expected {', '.join(METHODS)}, not {method!r}.{hint}")
+    if relaxation is not None:
+        relaxation = _positive(relaxation, "relaxation", 1.0)
+        if method == "collocation":
+            raise ProblemError("relaxation: only the sweep has one, not collocation.")
+    return Options(
+        method,
+        tolerance(tol),
+        None if mesh is None else _division(mesh, "mesh"),
+        None if periods is None else _division(periods, "periods"),
+        relaxation,
+        None if max_iterations is None else count(max_iterations, "max_iterations"),
+        None if time_limit is None else _positive(time_limit, "time_limit", 1e9),
+        bool(verbose),
+    )
+
+
+def require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ProblemError(
+            f"problem: expected a Problem, not {type(problem).__name__}. hcvopt.load makes one."
+        )
+
+
+def tolerance(tol: Any) -> float:
+    if _positive(tol, "tol", 0.5) < _TIGHTEST:
+        raise ProblemError(f"tol: {tol:g} is lost in rounding. The tightest is {_TIGHTEST:g}.")
+    return float(tol)
+
+
+def count(value: Any, place: str, most: float = np.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise ProblemError(f"{place}: expected a whole number from 1 up, not {value!r}.")
+    if int(value) > most:
+        raise ProblemError(f"{place}: {int(value):,} exceeds the limit of {most:,}.")
+    return int(value)
+
+
+def increasing_times(given: Any, place: str, end: float, most: int = MAX_TIMES) -> np.ndarray:
+    if hasattr(given, "__len__") and getattr(given, "ndim", 1) and len(given) > most:
+        raise ProblemError(f"{place}: {len(given):,} times exceed the limit of {most:,}.")
+    try:
+        times = np.atleast_1d(np.array(given, dtype=float))
+    except (TypeError, ValueError):
+        raise ProblemError(f"{place}: expected a list of times, not {given!r:.60}.") from None
+    if times.ndim > 1 or not times.size or not np.isfinite(times).all():
+        raise ProblemError(f"{place}: expected a list of finite times.")
+    if (np.diff(times) <= 0).any():
+        raise ProblemError(f"{place}: the times must increase.")
+    if times[0] < 0 or times[-1] > end * (1 + 1e-12):
+        outside = times[0] if times[0] < 0 else times[-1]
+        raise ProblemError(f"{place}: {outside:g} lies outside the horizon, 0 to {end:g}.")
+    return times
+
+
+def _positive(value: Any, place: str, most: float) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, float | Real)
+        or not 0 < float(value) <= most
+    ):
+        raise ProblemError(f"{place}: expected a number above 0 and up to {most:g}, not {value!r}.")
+    return float(value)
+
+
+def _division(value: Any, place: str) -> Division:
+    if isinstance(value, Real):
+        return count(value, place, MAX_CELLS)
+    return tuple(increasing_times(value, place, np.inf, MAX_CELLS + 1).tolist())
+
+
+class Allowance:
+    """What is left of a solve's limits on iterations and time."""
+
+    def __init__(self, options: Options) -> None:
+        self.iterations = 0
+        self._options = options
+        self._deadline = time.monotonic() + (options.time_limit or np.inf)
+
+    def iterations_left(self, most: int) -> int:
+        """How many the next stage may take. Raises SolveError if a limit has been reached."""
+        limit = self._options.max_iterations
+        if limit is not None and self.iterations >= limit:
+            cause = f"No convergence within the limit of {limit} iterations."
+            raise SolveError(cause, "Raise max_iterations or loosen tol.", "iteration limit")
+        if time.monotonic() > self._deadline:
+            cause = f"No convergence within the time limit of {self._options.time_limit:g} s."
+            raise SolveError(cause, "Raise time_limit or loosen tol.", "time limit")
+        return most if limit is None else min(most, limit - self.iterations)

@@ -1,0 +1,64 @@
+"""A first look at a problem: simulate a few constant policies, and keep the best."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.errors import SolveError
+from hcvopt.model.problem import Problem, value_vector
+from hcvopt.solvers.curve import Curve
+from hcvopt.solvers.hamiltonian import trial_levels
+from hcvopt.solvers.integrate import breakdown, integrate, plan_course, scenario_rows
+from hcvopt.solvers.path import Path
+
+_TOL, _TRAIL = 1e-5, 4096
+
+
+class Pilot(NamedTuple):
+    states: Curve  # its edges are the integrator's steps
+    controls: Curve
+    size: float  # of the objective
+    peaks: np.ndarray  # of each state, under any of the policies
+    stiff: bool
+    failure: SolveError | None  # what went wrong, if it did under every policy
+
+    def path(self, problem: Problem) -> Path:
+        """The flight as a first guess, with no costates or multipliers yet."""
+        graph, edges = problem.graph, self.states.edges
+        costates = Curve.constant(edges, np.zeros(len(graph.states)))
+        pressures = Curve.constant(edges, np.zeros(len(graph.of_kind("path"))))
+        prices = np.zeros(len(graph.of_kind("integral", "terminal")))
+        return Path(self.states, self.controls, costates, prices, pressures)
+
+
+def fly(problem: Problem, start: Curve | None) -> Pilot:
+    """Follow the given start or, without one or if it fails, the best constant policy."""
+    values, n = value_vector(problem), len(problem.states)
+    start = start and start.stretched(values[-1])
+    levels = trial_levels(problem) if start is None else np.zeros((1, len(problem.controls)))
+    course, rows = plan_course(problem, start), scenario_rows(problem, levels)
+    runs = integrate(problem, course, rows, _TOL, trail=_TRAIL + 2 * len(course.segments))
+    sound = runs.status == 0
+    if not sound.any():
+        if start is not None:
+            return fly(problem, None)
+        ends, best = np.array([0.0, values[-1]]), runs.endings[:, -2].argmax()
+        flat = Curve.constant(ends, values[:n]), Curve.constant(ends, levels[best])
+        failure = breakdown(problem, course, rows[best], runs.endings[best])
+        return Pilot(*flat, 0.0, np.abs(values[:n]), False, failure)
+
+    best = np.where(sound, problem.graph.sign * runs.objective, np.inf).argmin()
+    trails = runs.trails[:, : int(runs.steps[sound].max())]
+    trail = trails[best][trails[best, :, -1] < values[-1]]
+    times = np.concatenate([[0.0], trail[:, -1], values[-1:]])
+    states = Curve.linear(times, np.vstack([values[:n], trail[:, :n], runs.endings[best, :n]]))
+    sizes = np.abs(runs.objective[[best, *np.flatnonzero(sound)]])
+    peaks = np.fmax.reduce(np.abs(trails[sound, :, :n]), axis=(0, 1))
+    return Pilot(
+        states,
+        start or Curve.constant(times[[0, -1]], levels[best]),
+        float(sizes[(sizes > 0).argmax()]),
+        np.fmax(peaks, np.abs(values[:n])),
+        bool(runs.implicit[best]),
+        None,
+    )

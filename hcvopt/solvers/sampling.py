@@ -1,0 +1,39 @@
+"""Evaluate any expression in a problem's names at given points."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.graph import SYMBOLIC_LOCK, Graph
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.pointwise import Pointwise
+from hcvopt.solvers.timeline import inputs_at, parameters_of
+
+
+@lru_cache(maxsize=256)
+def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
+    with SYMBOLIC_LOCK:
+        values = ca.vertcat(*(graph.lower(text) for text in expressions))
+        return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [values])
+
+
+def arguments(problem: Problem, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+    """What a Pointwise of a graph's t, x, u, w and p takes."""
+    return [t[..., None], x, u, inputs_at(problem, t), parameters_of(problem)]
+
+
+def evaluate(
+    problem: Problem,
+    expressions: Sequence[str],
+    t: np.ndarray,
+    x: np.ndarray,
+    u: np.ndarray,
+    p: np.ndarray | None = None,
+) -> np.ndarray:
+    """Values (..., expressions) at times (...), states, controls and parameters (..., each)."""
+    given = arguments(problem, *(np.asarray(array, float) for array in (t, x, u)))
+    if p is not None:
+        given[-1] = np.asarray(p, float)
+    return _function(problem.graph, tuple(expressions))(*given)[0]

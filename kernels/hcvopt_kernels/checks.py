@@ -1,0 +1,78 @@
+"""What a converged sweep must also show before its answer is believed."""
+
+from typing import Any
+
+from hcvopt_kernels.descent import Search
+from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, zeros_like
+from hcvopt_kernels.memory import call, doubles, integers
+from hcvopt_kernels.rk4 import Passes, clock_at
+
+
+@kernel
+def kink_error(model: Any, mesh: Any, work: Passes) -> Any:
+    """The error of steps in which a control meets a bound, where halving may reveal nothing."""
+    m, total = model.controls, zeros_like(work.controls)
+    for step in range(mesh.steps):
+        u, slope = work.controls + 4 * step * m, work.slopes + 8 * step * m
+        for j in range(m):
+            total += abs((u[j] - 2.0 * u[m + j] + u[3 * m + j]) * (slope[j] - slope[6 * m + j]))
+    return 0.125 * total
+
+
+@kernel
+def drift(model: Any, mesh: Any, work: Passes, previous: Any) -> Any:
+    """How far the final states have moved since `previous`, which is updated, relative to size.
+
+    The objective cannot vouch for a state that it does not depend on.
+    """
+    size, worst = model.states + model.sums, zeros_like(previous)
+    for i in range(model.states):
+        final = work.nodes[mesh.steps * size + i]
+        peak = abs(final) + 1e-300
+        for node in range(0, mesh.steps, max(mesh.steps // 8, 1)):
+            peak = larger(abs(work.nodes[node * size + i]), peak)
+        worst += abs(final - previous[i]) / peak
+        previous[i] = final
+    return worst
+
+
+@kernel
+def hamiltonian(model: Any, mesh: Any, work: Passes, step: int, control: Any, rate: Any) -> Any:
+    """The Hamiltonian at a step's first node, times a sixth of the step. `scratch` must be zero."""
+    n, size = model.states, model.states + model.sums
+    node, costate, zero = work.nodes + step * size, work.costates + step * n, work.scratch
+    shared = (work.constants, clock_at(model, mesh, 4 * step), control)
+    call(model.advance, (*shared, node, zero, zero, work.scratch + size, rate))
+    value = zeros_like(rate)
+    for i in range(n):
+        value += costate[i] * rate[i]
+    for i in range(model.sums):
+        value += work.weights[i] * rate[n + i]
+    return value
+
+
+@kernel
+def shortfall(model: Any, mesh: Any, sweep: Any, work: Passes, search: Search) -> Any:
+    """What a control elsewhere in the box would gain. A convex quadratic leaves nothing to find."""
+    m, total = model.controls, zeros_like(work.controls)
+    suspect = (total < 1.0) & (sweep.curved != 0)
+    for i in range(mesh.variables):
+        suspect |= search.curvature[i] < 0.0
+    if sweep.probe_count == 0 or not anywhere(suspect):
+        return total
+    first, trial, rate = integers(mesh.first, 0), search.history, search.history + m
+    for i in range(model.states + model.sums):
+        work.scratch[i] = 0.0
+    for step in range(mesh.steps):
+        control = work.controls + 4 * step * m
+        current = best = hamiltonian(model, mesh, work, step, control, rate)
+        for probe in range(sweep.probe_count):
+            for j in range(m):
+                rule, limits = (
+                    doubles(sweep.probes, 2 * (probe * m + j)),
+                    doubles(mesh.limits, 3 * first[j]),
+                )
+                trial[j] = smaller(limits[1], larger(limits[0], control[j] * rule[0] + rule[1]))
+            best = smaller(hamiltonian(model, mesh, work, step, trial, rate), best)
+        total += 6.0 * (current - best)
+    return where(suspect, total, 0.0)

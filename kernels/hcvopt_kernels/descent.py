@@ -1,0 +1,220 @@
+"""The sweep on one mesh: passes forward and back, joined by safeguarded steps.
+
+The textbook sweep jumps to the control that minimises the Hamiltonian. That jump is a gradient
+step scaled by the Hamiltonian's curvature, so it serves here as the first guess of a projected
+L-BFGS method, which learns the rest of the curvature, under a line search.
+"""
+
+from math import inf
+from typing import Any, NamedTuple
+
+from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, zeros_like
+from hcvopt_kernels.memory import copy, doubles, integers
+from hcvopt_kernels.rk4 import COST, MERIT, Passes, backward, forward, step_off_bounds
+
+ROUNDING = 2e-15
+MAX_BACKTRACKS = 25
+# Passes without progress after which a lane has stalled.
+PATIENCE = 12
+
+
+class Search(NamedTuple):
+    """The arrays of the optimiser, each (variables,) unless marked."""
+
+    variables: Any
+    trial: Any
+    gradient: Any
+    curvature: Any
+    mobility: Any  # the inverse of the curvature, made safe
+    free: Any  # 1, or 0 for a variable pressed against a bound
+    direction: Any
+    factors: Any  # (memory, 2)
+    history: Any  # (memory, 2, variables) past steps and the changes of gradient along them
+
+
+@kernel
+def allot_search(mesh: Any, memory: int, space: Any) -> Search:
+    n = mesh.variables
+    return Search(
+        space, space + n, space + 2 * n, space + 3 * n, space + 4 * n, space + 5 * n,
+        space + 6 * n, space + 7 * n, space + (7 * n + 2 * memory),
+    )  # fmt: skip
+
+
+@kernel
+def assess(model: Any, mesh: Any, search: Search) -> Any:
+    """Set `mobility` and `free`. Return the gap: what minimising the Hamiltonian would gain."""
+    first, limits = integers(mesh.first, 0), doubles(mesh.limits, 0)
+    gap = zeros_like(search.gradient)
+    for j in range(model.controls):
+        low, high = limits[3 * first[j]], limits[3 * first[j] + 1]
+        stake, reach = zeros_like(search.gradient), zeros_like(search.gradient) + 1.0
+        for i in range(first[j], first[j + 1]):
+            stake += abs(search.gradient[i])
+        if high - low < inf:
+            reach = reach * (high - low)
+        else:
+            for i in range(first[j], first[j + 1]):
+                reach = larger(abs(search.variables[i]), reach)
+        per_reach = 1.0 / (reach + 1e-150)
+        for i in range(first[j], first[j + 1]):
+            value, slope, curvature = search.variables[i], search.gradient[i], search.curvature[i]
+            curved = curvature > 0.0
+            # Where the Hamiltonian is flat, step across the range rather than to infinity.
+            flat = (abs(slope) + 0.05 * stake * limits[3 * i + 2]) * per_reach
+            flat = where(
+                curved & ((high - low == inf) | (curvature * reach > abs(slope))), 0.0, flat
+            )
+            mobility = 1.0 / (larger(curvature, flat) + 1e-150)
+            room = where(slope > 0.0, value - low, high - value)
+            jump = abs(slope) * mobility
+            move = smaller(where(curved & (flat <= curvature), jump, reach), room)
+            gap += move * (abs(slope) - 0.5 * move * where(curved, smaller(curvature, 1e150), 0.0))
+            search.mobility[i] = mobility
+            search.free[i] = where(room <= smaller(jump, 1e-3 * reach), 0.0, 1.0)
+    return gap
+
+
+@kernel
+def aim(mesh: Any, search: Search, memory: int, passes: int, age: Any, scale: Any) -> Any:
+    """Set `direction` by the two-loop recursion over the free variables.
+
+    Each lane uses its `age` newest pairs. Returns the predicted gain and the updated `scale`,
+    the ratio of the Hamiltonian's curvature to the curvature last seen.
+    """
+    n, direction, free = mesh.variables, search.direction, search.free
+    depth = min(passes, memory)
+    for i in range(n):
+        direction[i] = -search.gradient[i] * free[i]
+    for back in range(depth):
+        step = search.history + (passes - 1 - back) % memory * 2 * n
+        change = step + n
+        bend, along = zeros_like(step), zeros_like(step)
+        for i in range(n):
+            bend += step[i] * change[i] * free[i]
+            along += step[i] * direction[i]
+        usable = (age > back) & (bend > 1e-300)
+        inverse = where(usable, 1.0 / bend, 0.0)
+        along = along * inverse
+        search.factors[2 * back], search.factors[2 * back + 1] = inverse, along
+        if back == 0:
+            spread = zeros_like(step)
+            for i in range(n):
+                spread += change[i] * change[i] * free[i] * search.mobility[i]
+            scale = where(usable, bend / spread, where(age > 0.0, 4.0 * scale, 1.0))
+            scale = smaller(scale, 1e4)
+        for i in range(n):
+            direction[i] -= along * change[i] * free[i]
+    for i in range(n):
+        direction[i] *= scale * search.mobility[i]
+    for back in range(depth - 1, -1, -1):
+        step = search.history + (passes - 1 - back) % memory * 2 * n
+        change = step + n
+        along = zeros_like(step)
+        for i in range(n):
+            along += change[i] * direction[i]
+        along = search.factors[2 * back + 1] - search.factors[2 * back] * along
+        for i in range(n):
+            direction[i] += along * step[i] * free[i]
+    gain = zeros_like(direction)
+    for i in range(n):
+        gain -= 0.5 * search.gradient[i] * direction[i]
+        direction[i] -= search.gradient[i] * search.mobility[i] * (1.0 - free[i])
+    return gain, scale
+
+
+@kernel
+def place_trial(mesh: Any, search: Search, length: Any) -> Any:
+    """Step along `direction`, within the bounds. Return the first-order change of the merit."""
+    limits, change = doubles(mesh.limits, 0), zeros_like(search.trial)
+    for i in range(mesh.variables):
+        value = search.variables[i]
+        moved = smaller(
+            limits[3 * i + 1], larger(limits[3 * i], value + length * search.direction[i])
+        )
+        moved = where(length > 0.0, moved, value)
+        search.trial[i] = moved
+        change += search.gradient[i] * (moved - value)
+    return change
+
+
+@kernel
+def line_search(
+    model: Any, mesh: Any, work: Passes, search: Search, active: Any, noise: Any
+) -> Any:
+    """Backtrack until the merit falls. Return the step's length, 0 where none was found."""
+    merit, length = work.outcome[MERIT], where(active, 1.0, 0.0)
+    for attempt in range(MAX_BACKTRACKS + 1):
+        expected = place_trial(mesh, search, length)
+        actual = forward(model, mesh, work, search.trial) - merit
+        falls = (expected < 0.0) & (actual <= 1e-4 * expected + noise) & (actual > -inf)
+        rejected = (length > 0.0) & ~falls
+        if not anywhere(rejected):
+            break
+        # The parabola's minimum, or a tenth where the trial was not finite.
+        shrink = smaller(larger(0.5 * expected / (expected - actual), 0.1), 0.5)
+        length = where(rejected, length * shrink, length)
+        if attempt == MAX_BACKTRACKS - 1:
+            length = where(rejected, 0.0, length)
+    return length
+
+
+@kernel
+def descend(
+    model: Any, mesh: Any, sweep: Any, work: Passes, search: Search, active: Any, floor: Any
+) -> Any:
+    """After `forward`, improve the active lanes until their gap meets the target, or they stall.
+
+    Returns each lane's gap and its count of passes. `floor` is the least size of an objective.
+    """
+    n, zero = mesh.variables, zeros_like(search.trial)
+    gap, best_gap, scale = zero + inf, zero + inf, zero + 1.0
+    passes, age, idle = zero, zero, zero
+    for count in range(sweep.max_passes):
+        if sweep.curved:
+            step_off_bounds(model, mesh, work)
+        backward(model, mesh, work, search.gradient, search.curvature)
+        if count > 0:
+            change = search.history + ((count - 1) % sweep.memory * 2 + 1) * n
+            for i in range(n):
+                change[i] = search.gradient[i] - change[i]
+        local_gap = assess(model, mesh, search)
+        depth = 0 if sweep.relaxation > 0.0 else count
+        gain, scale = aim(mesh, search, sweep.memory, depth, age, scale)
+        # The learnt curvature may reveal a larger gap, but is noise once the local one is minute.
+        gap = where(active, larger(smaller(gain, 100.0 * local_gap), local_gap), gap)
+        passes += where(active, 1.0, 0.0)
+        idle = where(gap < 0.9 * best_gap, 0.0, idle + 1.0)
+        best_gap = smaller(gap, best_gap)
+        size, merit = larger(abs(work.outcome[COST]), floor), work.outcome[MERIT]
+        active &= (gap > sweep.target * size) & (gap < inf) & (idle < PATIENCE)
+        if not anywhere(active) or count == sweep.max_passes - 1:
+            break
+
+        noise = ROUNDING * (size + abs(merit))
+        if sweep.relaxation > 0.0:
+            textbook_step(model, mesh, work, search, where(active, sweep.relaxation, 0.0))
+            idle = zero
+        else:
+            moved = line_search(model, mesh, work, search, active, noise) > 0.0
+            active &= moved | (age > 0.0)
+            age = where(moved, age + 1.0, 0.0)
+            idle = where(work.outcome[MERIT] < merit - 10.0 * noise, 0.0, idle)
+        step = search.history + count % sweep.memory * 2 * n
+        for i in range(n):
+            step[i] = search.trial[i] - search.variables[i]
+            step[n + i] = search.gradient[i]
+        copy(search.trial, search.variables, n)
+    return gap, passes
+
+
+@kernel
+def textbook_step(model: Any, mesh: Any, work: Passes, search: Search, weight: Any) -> None:
+    """Blend the control with the Hamiltonian's minimiser by a fixed weight, unguarded."""
+    limits = doubles(mesh.limits, 0)
+    for i in range(mesh.variables):
+        value = search.variables[i]
+        best = value - search.gradient[i] / larger(search.curvature[i], 1e-300)
+        search.direction[i] = smaller(limits[3 * i + 1], larger(limits[3 * i], best)) - value
+    place_trial(mesh, search, weight)
+    forward(model, mesh, work, search.trial)

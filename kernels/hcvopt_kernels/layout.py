@@ -1,0 +1,68 @@
+"""The records that kernels and their callers share. Needs NumPy only.
+
+Fields are 64-bit integers (sizes, or addresses of arrays with the shape shown) unless marked.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+def _record(integers: str, floats: str = "") -> np.dtype:
+    return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in floats.split()])
+
+
+# A compiled model. Its functions take pointers to lanes; hcvopt.codegen.programs defines them.
+# `sums` counts the integrals carried after the states: the running cost, then the constraints'.
+# `values` counts a scenario's numbers, which `prepare` extends to `constants`.
+MODEL = _record(
+    "prepare advance retreat finish rates "
+    "states sums controls inputs constraints values constants sensitivities"
+)
+
+# One mesh, with the controls on it. Each RK4 stage reads its controls from a vector of variables,
+# and stages that share a variable are tied together.
+#   clock   (steps, 4, 3 + inputs)  each stage's time, lead and weight as fractions of the horizon
+#   index   (steps, 4, controls)    the variable that each stage reads
+#   first   (controls + 1,)         where each control's variables start
+#   limits  (variables, 3)          each variable's bounds, and its share of the horizon
+MESH = _record("steps variables clock index first limits")
+
+# What to do in a sweep.
+#   starts      (start_count, controls) constant policies to start from
+#   probes      (probe_count, controls, 2) trial controls `u*factor + offset` for the Hamiltonian
+#   warm        variables on the first mesh, then multipliers, or null
+#   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
+#   target      the optimality gap to reach on each mesh, relative to the objective
+#   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
+SWEEP = _record(
+    "first_level levels warm starts start_count probes probe_count curved memory max_passes stride",
+    "tol target relaxation",
+)
+
+# A row of a sweep's results. The constraints' multipliers follow.
+OBJECTIVE, ERROR, GAP, STATUS, PASSES, LEVEL, RESULT_SIZE = range(7)
+
+# A simulation.
+#   segments  (segment_count, size) start, end, whether to report at the end, then the signals
+#   trail     (scenarios, trail_size, states + sums + 1) state and time after each step, or null
+SIMULATION = _record("segments segment_count size reports trail trail_size max_steps", "tol")
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    UNRESOLVED = 1
+    NOT_CONVERGED = 2
+    NOT_FINITE = 3
+    NOT_MINIMAL = 4
+    INFEASIBLE = 5
+    STIFF = 6
+
+
+def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: int = 0) -> int:
+    """An upper bound on the rows of lanes that any kernel needs."""
+    size = model["states"] + model["sums"]
+    per_step = 6 * size + 12 * model["controls"]
+    fixed = model["constants"] + model["values"] + 4 * model["constraints"] + model["sensitivities"]
+    fixed += 14 * size
+    return int(fixed + (steps + 1) * per_step + (11 + 2 * memory) * variables + 2 * memory + 64)
