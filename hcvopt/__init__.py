@@ -29,8 +29,11 @@ _HOMES = {
     "icer": "analysis.icer",
     "acceptability": "analysis.acceptability",
     "latin_hypercube": "analysis.hypercube",
+    "sensitivity": "analysis.sensitivity",
+    "evaluate_strategies": "analysis.economics",
     "plot_bifurcation": "analysis.plots",
     "plot_plane": "analysis.plots",
+    "reproduce": "papers.reproduce",
 }
 __all__ = sorted(_HOMES)
 

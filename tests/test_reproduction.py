@@ -243,7 +243,7 @@ START = {"S": 990, "I": 10, "R": 0}
         (hcvopt.load("tresna"), {"controls": {"u": 2}}, "outside"),
         (hcvopt.load("tresna"), {"controls": {"u": np.sin}}, "expected a number"),
         (hcvopt.load("tresna"), {"controls": "ful"}, "Did you mean 'full'"),
-        ("tresna", {}, "hcvopt.load"),
+        ("tresna", {}, "expected a Problem"),
     ],
 )
 def test_refusals(problem, options, message):

@@ -10,13 +10,7 @@ import pandas as pd
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections
 from hcvopt.model.problem import Problem, control_bounds
-
-
-def require_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        hint = " Load it with hcvopt.load() first." * isinstance(problem, str)
-        raise ProblemError(f"problem: expected a Problem, not {type(problem).__name__}.{hint}")
-    return problem
+from hcvopt.solvers.schedule import resting_levels
 
 
 def whole_number(value: Any, place: str, least: int) -> int:
@@ -67,7 +61,7 @@ def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
         )
     names = list(problem.controls)
     low, high = control_bounds(problem)
-    levels = np.clip(0.0, low, high)
+    levels = resting_levels(problem)
     for name, level in () if controls is None else controls.items():
         if name not in names:
             raise ProblemError(f"controls: '{name}' is not a control.{suggestion(name, names)}")

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from hcvopt.analysis.frozen import Frozen, function_of, held_symbols, tallies
+from hcvopt.analysis.frozen import Frozen, Function, function_of, held_symbols, tallies
 from hcvopt.analysis.settle import settle
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections
@@ -18,6 +18,10 @@ _ADVICE = (
     "--disease-free {0}=VALUE on the command line, or disease_free = {{ {0} = VALUE }} under "
     "[epidemic]. VALUE is a number, or a formula in quotes."
 )
+
+
+class NoDiseaseFreeState(ProblemError):
+    """The model, as it stands, has no state at which to compute R0."""
 
 
 def infected_mask(problem: Problem) -> np.ndarray:
@@ -44,26 +48,25 @@ def disease_free_states(model: Frozen, given: Any = None) -> tuple[np.ndarray, l
     problem = model.problem
     infected, names = infected_mask(problem), np.array(list(problem.states))
     start = _all_susceptible(model)
-    chosen = _chosen(problem, given)
+    chosen = given_states(problem, given)
     held = np.isin(names, list(chosen))
     if chosen:
         texts = tuple(chosen.get(name, "0") for name in problem.states)
         values = model.evaluate(_formulas(problem.graph, texts), model.start)[0][..., 0]
         start[:, held] = values[:, held]
+    unusable = held & (~np.isfinite(start) | (start < 0) | (infected & (start != 0)))
+    for i in np.flatnonzero(unusable.all(axis=0)):
+        rule = "0, as it is infected" if infected[i] else "a number from 0 up"
+        raise ProblemError(f"disease_free.{names[i]}: is {start[0, i]:g}, but must be {rule}.")
     x, at_rest = settle(model, start, ~infected & ~held)
     rates = model.rates(x)
     counting = tallies(problem.graph) & ~held & (rates != 0)
     x[counting] = start[counting]
-    unusable = held & (~np.isfinite(start) | (start < 0) | (infected & (start != 0)))
     imported = infected & (np.abs(rates) > 0) & (not chosen)
     negative = (x < 0) & (model.start >= 0) & ~tallies(problem.graph)
-    extinct = start.any(axis=1) & ~x.any(axis=1)
+    extinct: Any = start.any(axis=1) & ~x.any(axis=1)
 
     def reason(row: int) -> str:
-        if unusable[row].any():
-            i = unusable[row].argmax()
-            rule = "0, as it is infected" if infected[i] else "a number from 0 up"
-            return f"disease_free.{names[i]}: is {start[row, i]:g}, but must be {rule}."
         i = np.abs(np.where(tallies(problem.graph) | infected, 0, x[row] - start[row])).argmax()
         if imported[row].any():
             cause = f"{names[imported[row].argmax()]} changes even when nobody is infected"
@@ -84,7 +87,8 @@ def disease_free_states(model: Frozen, given: Any = None) -> tuple[np.ndarray, l
     return x, [reason(row) if failed[row] else "" for row in range(len(x))]
 
 
-def _chosen(problem: Problem, given: Any) -> Mapping[str, str]:
+def given_states(problem: Problem, given: Any) -> Mapping[str, str]:
+    """The formulas for the disease-free state: those `given`, over the problem's own."""
     own = problem.epidemic.get("disease_free", {})
     if given is None:
         return own
@@ -98,7 +102,7 @@ def _chosen(problem: Problem, given: Any) -> Mapping[str, str]:
 
 
 @per_graph
-def _formulas(graph: Graph, texts: tuple[str, ...]) -> ca.Function:
+def _formulas(graph: Graph, texts: tuple[str, ...]) -> Function:
     return function_of(graph, ca.vertcat(*map(graph.lower, texts)))
 
 
@@ -172,7 +176,7 @@ def _moves(model: Frozen, x: np.ndarray, texts: tuple[str, ...]) -> np.ndarray:
 
 
 @per_graph
-def _transitions(graph: Graph, texts: tuple[str, ...]) -> tuple[ca.Function, np.ndarray]:
+def _transitions(graph: Graph, texts: tuple[str, ...]) -> tuple[Function, np.ndarray]:
     moves = ca.jacobian(graph.rates - ca.vertcat(*map(graph.lower, texts)), graph.x)
     pattern = ca.jacobian_sparsity(ca.vertcat(*moves.nonzeros()), held_symbols(graph))
     entries = list(zip(*moves.sparsity().get_triplet(), strict=True))

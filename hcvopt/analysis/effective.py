@@ -6,27 +6,23 @@ with the rate per head as it stands. That gives beta*S/(N*gamma) in the SIR mode
 written, R0 at the disease-free state, and 1 at an endemic equilibrium.
 """
 
-from typing import TYPE_CHECKING
-
 import casadi as ca
 import numpy as np
 import pandas as pd
 
 from hcvopt.analysis.disease_free import infected_mask, new_infection_texts
-from hcvopt.analysis.frozen import Frozen, function_of, held_rows, held_symbols
+from hcvopt.analysis.frozen import Frozen, Function, function_of, held_rows, held_symbols
 from hcvopt.analysis.reproduction import largest_radius
 from hcvopt.errors import ProblemError
 from hcvopt.model.graph import Graph, per_graph
-
-if TYPE_CHECKING:
-    from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.solution import Solution
 
 
-def effective_number(solution: "Solution") -> pd.Series:
-    """The cases that one case would cause if states and controls stayed as they are at each time."""
-    if not hasattr(solution, "problem"):
+def effective_number(solution: Solution) -> pd.Series:
+    """At each time, the cases that one case would cause if states and controls stayed put."""
+    if not isinstance(solution, Solution):
         raise ProblemError(
-            f"solution: expected the result of simulate() or solve(), not {type(solution).__name__}."
+            f"solution: expected what simulate() or solve() returns, not {type(solution).__name__}."
         )
     problem, x = solution.problem, solution.states.to_numpy()
     infected, times = infected_mask(problem), solution.states.index
@@ -39,14 +35,14 @@ def effective_number(solution: "Solution") -> pd.Series:
 
 
 @per_graph
-def _per_head(graph: Graph, texts: tuple[str, ...], infected: tuple[bool, ...]) -> ca.Function:
+def _per_head(graph: Graph, texts: tuple[str, ...], infected: tuple[bool, ...]) -> Function:
     rows = np.flatnonzero(infected).tolist()
     cases, heads = graph.x[rows], ca.SX.sym("heads", len(rows))
     generic = np.random.default_rng(0).uniform(
         0.3, 0.7, graph.x.numel() + held_symbols(graph).numel()
     )
     generic[rows] = 0
-    point = np.split(generic, [graph.x.numel()])
+    point = np.split(generic[None], [graph.x.numel()], axis=1)
     matrices = []
     for rates in ([graph.lower(texts[i]) for i in rows], graph.rates[rows].elements()):
         linear = [
@@ -61,7 +57,7 @@ def _factored(
 ) -> ca.SX:
     """`rate`, made linear in `heads`, which stand for the `cases` where those are a factor."""
     nodes = _in_order(rate)
-    without_cases = function_of(graph, ca.vertcat(*nodes))(*point).full().ravel()
+    without_cases = function_of(graph, ca.vertcat(*nodes))(*point)[0].ravel()
     linear = {c.element_hash(): h for c, h in zip(cases.elements(), heads.elements(), strict=True)}
     for node, value in zip(nodes, without_cases, strict=True):
         if node.is_leaf():

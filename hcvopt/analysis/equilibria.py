@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import constant_levels, number_list, require_problem
+from hcvopt.analysis.arguments import constant_levels, number_list
 from hcvopt.analysis.disease_free import disease_free_states, infected_mask
 from hcvopt.analysis.frozen import Frozen, freeze
 from hcvopt.analysis.roots import RootSearch
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
 from hcvopt.model.problem import Problem, slot_of
+from hcvopt.solvers.options import require_problem
 
 _COLUMNS = ("kind", "stability", "isolated", "eigenvalues")
 
@@ -41,8 +42,9 @@ def bifurcation(
 
     Rows with the same `branch` lie on one curve.
     """
+    require_problem(problem)
     values = number_list(values, "values")
-    if sections.text(parameter, "parameter") in require_problem(problem).controls:
+    if sections.text(parameter, "parameter") in problem.controls:
         for end in values[[0, -1]]:
             constant_levels(problem, {parameter: end})
     elif (parameter := slot_of(problem, parameter)[1]) == "horizon":
@@ -50,7 +52,8 @@ def bifurcation(
     model = freeze(problem, controls, time, pd.DataFrame({parameter: values}))
     count = len(problem.states)
     rows: list[list[Any]] = []
-    index, branches = [], []
+    index: list[float] = []
+    branches: list[int] = []
     ends: dict[int, np.ndarray] = {}
     for i, value in enumerate(values):
         found = _equilibria(model[i : i + 1])

@@ -1,5 +1,6 @@
 """A model with its controls and its clock held still, evaluated at many points at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,11 +8,16 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import constant_levels, require_problem
+from hcvopt.analysis.arguments import constant_levels
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.problem import Problem, slot_of, value_vector
+from hcvopt.solvers.options import require_problem
+from hcvopt.solvers.pointwise import Pointwise
+from hcvopt.solvers.timeline import inputs_at
+
+Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -31,23 +37,9 @@ class Frozen:
     def repeated(self, count: int) -> "Frozen":
         return self[np.zeros(count, dtype=int)]
 
-    def evaluate(self, function: ca.Function, x: np.ndarray) -> list[np.ndarray]:
-        """Each output of a `function_of`, as (rows, height, width). One case serves any `x`."""
-        rows = len(x)
-        held = np.broadcast_to(self.held, (rows, self.held.shape[1]))
-        given = [np.ascontiguousarray(array, dtype=float) for array in (x, held)]
-        results = [np.empty((rows, *function.size_out(i)[::-1])) for i in range(function.n_out())]
-        if rows:
-            with SYMBOLIC_LOCK:
-                mapped = function.map(rows)
-                buffer, call = mapped.buffer()
-                for i, array in enumerate(given):
-                    buffer.set_arg(i, memoryview(array))
-                for i, array in enumerate(results):
-                    buffer.set_res(i, memoryview(array))
-                call()
-                del mapped, buffer, call
-        return [result.transpose(0, 2, 1) for result in results]
+    def evaluate(self, function: Function, x: np.ndarray) -> list[np.ndarray]:
+        """Each output as (rows, height, width). One case serves any number of rows of `x`."""
+        return function(x, self.held)
 
     def rates(self, x: np.ndarray) -> np.ndarray:
         return self.evaluate(_rates(self.problem.graph), x)[0][..., 0]
@@ -65,7 +57,8 @@ def freeze(
     scenarios: pd.DataFrame | None = None,
 ) -> Frozen:
     """The problem as one case, or as one for each scenario. Scenarios may set controls too."""
-    levels = constant_levels(require_problem(problem), controls)
+    require_problem(problem)
+    levels = constant_levels(problem, controls)
     rows = 1 if scenarios is None else len(scenarios)
     values, u = np.tile(value_vector(problem), (rows, 1)), np.tile(levels, (rows, 1))
     for name, column in () if scenarios is None else scenarios.items():
@@ -87,13 +80,16 @@ def held_symbols(graph: Graph) -> ca.SX:
 
 def held_rows(problem: Problem, times: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The values of `held_symbols`."""
-    inputs = [_input_at(table, times) for table in problem.inputs.values()]
-    return np.column_stack([times, *inputs, u, p])
+    return np.column_stack([times, inputs_at(problem, times), u, p])
 
 
-def function_of(graph: Graph, *outputs: ca.SX) -> ca.Function:
+def function_of(graph: Graph, *outputs: ca.SX) -> Function:
     """What `Frozen.evaluate` takes."""
-    return ca.Function("frozen", [graph.x, held_symbols(graph)], [ca.densify(o) for o in outputs])
+    flat = Pointwise([graph.x, held_symbols(graph)], [output.T for output in outputs])
+    shapes = [output.shape for output in outputs]
+    return lambda x, held: [
+        values.reshape(len(x), *shape) for values, shape in zip(flat(x, held), shapes, strict=True)
+    ]
 
 
 @per_graph
@@ -102,25 +98,18 @@ def tallies(graph: Graph) -> np.ndarray:
     reads = np.array(ca.DM(ca.jacobian_sparsity(graph.rates, graph.x), 1).full(), dtype=bool)
     for i in np.flatnonzero(~reads.any(axis=0)):  # A state under step() has no derivative.
         reads[:, i] = [ca.depends_on(rate, graph.x[int(i)]) for rate in graph.rates.elements()]
-    unread = ~reads.any(axis=0)
+    unread = reads.sum(axis=0) == 0
     return np.zeros_like(unread) if unread.all() else unread
 
 
 @per_graph
-def _rates(graph: Graph) -> ca.Function:
+def _rates(graph: Graph) -> Function:
     return function_of(graph, graph.rates)
 
 
 @per_graph
-def _linearised(graph: Graph) -> ca.Function:
+def _linearised(graph: Graph) -> Function:
     return function_of(graph, graph.rates, ca.jacobian(graph.rates, graph.x))
-
-
-def _input_at(table: Any, times: np.ndarray) -> np.ndarray:
-    if table["interpolation"] == "linear":
-        return np.interp(times, table["times"], table["values"])
-    latest = np.searchsorted(table["times"], times, side="right") - 1
-    return np.asarray(table["values"])[np.maximum(latest, 0)]
 
 
 def _require_autonomous(model: Frozen) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import whole_number
+from hcvopt.analysis.arguments import as_table, whole_number
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
 from hcvopt.model.problem import Problem, slot_of, value_vector
@@ -46,6 +46,17 @@ def ranges_around(
         raise ProblemError(f"spread: expected a share such as 0.25, up to 1, but found {spread:g}.")
     values = {name: float(value_vector(problem)[slot_of(problem, name)[0]]) for name in names}
     return {name: (v - spread * abs(v), v + spread * abs(v)) for name, v in values.items() if v}
+
+
+def checked_samples(problem: Problem, samples: pd.DataFrame) -> pd.DataFrame:
+    """The samples under the problem's own spelling of each name."""
+    names = []
+    for name, column in samples.items():
+        if name in problem.controls and not column.between(*problem.controls[name]).all():
+            low, high = problem.controls[name]
+            raise ProblemError(f"ranges.{name}: leaves the control's bounds, [{low:g}, {high:g}].")
+        names.append(name if name in problem.controls else slot_of(problem, name)[1])
+    return as_table(samples.set_axis(names, axis=1), "ranges")
 
 
 def _quantile_function(given: Any, place: str) -> Any:

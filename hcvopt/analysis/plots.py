@@ -1,5 +1,6 @@
 """Plots of the analyses' tables."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +34,21 @@ def plot_lines(table: pd.DataFrame, x_label: str, y_label: str, axes: Any = None
     if table.shape[1] > 1:
         _legend(panel, beside=axes is None)
     return figure_of(panel)
+
+
+def plot_panels(
+    cases: Mapping[str, pd.DataFrame], x_label: str, labels: Mapping[str, str], axes: Any = None
+) -> "Figure":
+    """Tables with the same columns: a panel for each column, and a line for each table."""
+    columns = next(iter(cases.values())).columns
+    panels = new_axes(len(columns), axes)
+    for panel, column in zip(panels, columns, strict=True):
+        for i, (case, table) in enumerate(cases.items()):
+            panel.plot(table[column], linewidth=1.5, label=plain(case, 30), **line_style(i))
+        panel.set(xlabel=plain(x_label, 40), ylabel=plain(labels.get(column, column), 26))
+        panel.margins(x=0)
+    _legend(panels[0])
+    return figure_of(panels[0])
 
 
 def plot_tornado(

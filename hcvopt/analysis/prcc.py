@@ -19,9 +19,9 @@ def prcc(inputs: Any, output: Any, *, confidence: float = 0.95) -> pd.DataFrame:
     """How the output's rank follows each input's, with the other inputs' ranks held fixed.
 
     `inputs` has a row for each sample, and `output` a value for each, or names a column. The result
-    is indexed by input: `prcc`, `p_value`, the interval from `low` to `high`, and whether the output
-    looks `monotone` in that input. Ties get mid-ranks. Samples with a missing or infinite value are
-    left out, and an input that is constant, or ranked like others, gets NaN. Each of these warns.
+    is indexed by input: `prcc`, `p_value`, the interval from `low` to `high`, and whether the
+    output looks `monotone` in that input. Ties get mid-ranks. With a warning, samples that lack a
+    finite value are left out, and an input that is constant, or ranked like others, gets NaN.
     """
     inputs = as_table(inputs, "inputs")
     if isinstance(output, str):

@@ -9,8 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.analysis.arguments import listed
-from hcvopt.analysis.disease_free import disease_free_states, infected_mask, new_infection_texts
-from hcvopt.analysis.frozen import Frozen, freeze, function_of
+from hcvopt.analysis.disease_free import (
+    NoDiseaseFreeState,
+    disease_free_states,
+    infected_mask,
+    new_infection_texts,
+)
+from hcvopt.analysis.frozen import Frozen, Function, freeze, function_of
 from hcvopt.errors import ProblemError
 from hcvopt.io import html
 from hcvopt.model.graph import Graph, per_graph
@@ -77,7 +82,7 @@ def next_generation(
     model = freeze(problem, controls, time)
     x, (reason,) = disease_free_states(model, disease_free)
     if reason:
-        raise ProblemError(reason)
+        raise NoDiseaseFreeState(reason)
     F, V = _matrices(model, x)
     names = pd.Index(list(problem.states), name="state")
     infected = names[infected_mask(problem)]
@@ -167,7 +172,7 @@ def _matrices(model: Frozen, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @per_graph
-def _jacobians(graph: Graph, texts: tuple[str, ...], infected: tuple[bool, ...]) -> ca.Function:
+def _jacobians(graph: Graph, texts: tuple[str, ...], infected: tuple[bool, ...]) -> Function:
     rows = np.flatnonzero(infected).tolist()
     new = ca.vertcat(*(graph.lower(texts[i]) for i in rows))
     return function_of(graph, *(ca.jacobian(e, graph.x[rows]) for e in (new, graph.rates[rows])))

@@ -111,7 +111,8 @@ class RootSearch:
         scales = np.array([1e-30, 1e-8, 1e-4, 1e-2, 0.1, 0.3, 1, 3, 1e2, 1e6])[:, None]
         points = self.size * scales * self.random.uniform(0.1, 1, (len(scales), len(face)))
         rates, jacobian = self.model.linearised(points * face)
-        return bool(((rates < 0) & (jacobian[:, :, face] <= 0).all(axis=2)).all(axis=0)[face].any())
+        falling = (rates < 0) & (jacobian[:, :, face] <= 0).all(axis=2)
+        return bool(falling[:, face].all(axis=0).any())
 
     def _can_hold_totals(self, faces: np.ndarray) -> np.ndarray:
         wanted = self.totals @ self.start

@@ -1,0 +1,146 @@
+"""The discounted costs and effects of strategies."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hcvopt.analysis.arguments import as_table, named_strategy
+from hcvopt.errors import ModelWarning, ProblemError, SolveError
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.batch import simulate_batch
+from hcvopt.solvers.options import require_problem
+from hcvopt.solvers.sampling import evaluate
+from hcvopt.solvers.simulate import simulate
+
+# An ICER divides by the difference of two large totals, so they need more digits than usual.
+_TOL = 1e-10
+
+
+def evaluate_strategies(
+    problem: Problem,
+    strategies: Any = None,
+    draws: Any = None,
+    *,
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> pd.DataFrame:
+    """The columns strategy, cost and effect, and `cost_NAME` for each cost under [economics].
+
+    `strategies` maps names to controls as `simulate` takes them, Solutions included, or lists some
+    of the problem's own. By default all of those are run.
+
+    `draws` is a table of uncertain values, such as a `latin_hypercube`. Every strategy then has a
+    row for each `draw`, as `acceptability` takes them. A draw in which one fails is left out.
+    """
+    require_problem(problem)
+    ledger, accounts = _with_accounts(problem)
+    policies = named_policies(problem, strategies)
+    if draws is not None:
+        draws = as_table(draws, "draws").reset_index(drop=True)
+        for name in draws.columns.intersection(list(problem.controls)):
+            raise ProblemError(f"draws: '{name}' is a control, which the strategies set.")
+    tables = []
+    for name, controls in policies.items():
+        with _blamed_on(name):
+            if draws is None:
+                totals = simulate(ledger, controls, tol=_TOL).states.iloc[[-1]]
+            else:
+                runs = simulate_batch(ledger, draws, controls, threads, executor, tol=10 * _TOL)
+                totals = runs[list(accounts)].where(runs["converged"], axis=0)
+        tables.append(totals[list(accounts)].rename(columns=accounts).reset_index(drop=True))
+    table = pd.concat(tables, keys=list(policies), names=["strategy", "draw"]).reset_index()
+    parts = [column for column in accounts.values() if column != "effect"]
+    table.insert(2, "cost", table[parts].sum(axis=1, skipna=False))
+    return table.drop(columns="draw") if draws is None else _complete_draws(table)
+
+
+def economic_value(problem: Problem, key: str) -> float | None:
+    """The discount rate or the GDP per head under [economics], at the start."""
+    if key not in problem.economics:
+        return None
+    x, u = np.array(list(problem.states.values())), np.zeros(len(problem.controls))
+    return float(evaluate(problem, [problem.economics[key]], np.zeros(()), x, u)[0])
+
+
+def _with_accounts(problem: Problem) -> tuple[Problem, dict[str, str]]:
+    """The problem with a state that adds up the effect and each cost, and their columns' names."""
+    economics = problem.economics
+    for key in ("costs", "effect"):
+        if not economics.get(key):
+            raise ProblemError(
+                f"economics.{key}: missing. Give the rates at which costs and health accrue, as "
+                'in [economics] effect = "S + 0.8*I", discount = 0.03 and '
+                'costs = { treatment = "500*u*I" }.'
+            )
+    rates = {"effect": economics["effect"]}
+    rates |= {f"cost_{name}": rate for name, rate in economics["costs"].items()}
+    prefix = "account"
+    while any(name.startswith(prefix) for name in problem.graph.names):
+        prefix += "_"
+    accounts = {f"{prefix}{i}": column for i, column in enumerate(rates)}
+    discounted = f"exp(-({economics.get('discount', 0)})*t)"
+    ledger = problem.replace(
+        states={**problem.states, **dict.fromkeys(accounts, 0)},
+        dynamics={
+            **problem.dynamics,
+            **{a: f"{discounted}*({rates[accounts[a]]})" for a in accounts},
+        },
+        # Costs may be negative, and without this section that is not taken for a mistake.
+        epidemic={},
+        objective={},
+        constraints={},
+    )
+    return ledger, accounts
+
+
+def named_policies(problem: Problem, strategies: Any) -> Mapping[Any, Any]:
+    """The controls of each strategy, however `evaluate_strategies` was given them."""
+    if strategies is None:
+        strategies = problem.strategies
+    elif isinstance(strategies, pd.DataFrame):
+        strategies = _from_table(strategies)
+    elif isinstance(strategies, Iterable) and not isinstance(strategies, Mapping):
+        names = [strategies] if isinstance(strategies, str) else strategies
+        strategies = {str(name): named_strategy(problem, str(name)) for name in names}
+    if not isinstance(strategies, Mapping) or not strategies:
+        raise ProblemError(
+            "strategies: give some by name, such as {'none': {}, 'treat': {'u': 1}}, or list them "
+            "in the problem under [strategies]."
+        )
+    return strategies
+
+
+def _from_table(table: pd.DataFrame) -> dict[Any, Any]:
+    """A row of constant levels for each strategy."""
+    table = as_table(table, "strategies")
+    table = table.set_index("strategy") if "strategy" in table else table
+    for name in table.index[table.index.duplicated()]:
+        raise ProblemError(f"strategies: '{name}' is listed twice.")
+    return table.to_dict("index")
+
+
+@contextmanager
+def _blamed_on(strategy: Any) -> Iterator[None]:
+    try:
+        yield
+    except ProblemError as error:
+        raise ProblemError(f"Strategy '{strategy}': {error}") from None
+    except SolveError as error:
+        cause = f"Strategy '{strategy}': {error.cause}"
+        raise SolveError(cause, error.advice, error.status, error.last_iterate) from None
+
+
+def _complete_draws(table: pd.DataFrame) -> pd.DataFrame:
+    failed = table.loc[table["cost"].isna(), "draw"].unique()
+    count = table["draw"].nunique()
+    if len(failed) == count:
+        raise SolveError("Every draw failed.", "Simulate one alone to see why.")
+    if len(failed):
+        message = f"{len(failed)} of {count} draws failed and are left out for every strategy."
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    return table[~table["draw"].isin(failed)].reset_index(drop=True)
