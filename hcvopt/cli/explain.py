@@ -25,7 +25,7 @@ def run(
     ] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
-    """Derive the Hamiltonian, the costate equations, the control laws and R0."""
+    """Derive the costate equations, the control laws and R0."""
     from hcvopt.documents.explain import explain
 
     latex = latex or (out is not None and out.suffix.lower() == ".tex")

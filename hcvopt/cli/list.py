@@ -8,7 +8,7 @@ from hcvopt.errors import ProblemError
 
 
 def run(as_json: JsonOption = False) -> None:
-    """List the problems that have a name: those shipped, and those in HCVOPT_PATH."""
+    """List the shipped problems, and those in HCVOPT_PATH."""
     from hcvopt.model.registry import names
 
     rows = [_row(name) for name in names()]

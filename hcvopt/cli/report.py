@@ -22,7 +22,7 @@ def run(
     periods: solutions.PeriodsOption = None,
     overwrite: options.OverwriteOption = False,
 ) -> None:
-    """Write one HTML page: the model, the optimal policy, its cross-check and R0."""
+    """Write one HTML page on a problem and its optimal policy."""
     from hcvopt.documents.report import report
 
     problem = options.load_problem(name, settings, scenario)

@@ -46,7 +46,11 @@ def facts(solution: "Solution", baseline: "Solution | None" = None) -> dict[str,
 def tables(solution: "Solution", baseline: "Solution | None" = None) -> dict[str, pd.DataFrame]:
     """The states at a glance, and for an optimum its arcs and shadow prices."""
     states = solution.states
-    summary = {"initial": states.iloc[0], "peak": states.max(), "final": states.iloc[-1]}
+    summary = {
+        "initial": pd.Series(solution.problem.states),
+        "peak": states.max(),
+        "final": states.iloc[-1],
+    }
     if baseline is not None:
         summary |= {
             "peak without": baseline.states.max(),

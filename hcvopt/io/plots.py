@@ -119,7 +119,7 @@ def plot_trajectories(
     *,
     labels: Mapping[str, str] | None = None,
     time_label: str = "time",
-    legend: tuple[str, str] = ("with intervention", "without"),
+    legend: tuple[str, str] = ("with intervention", "without intervention"),
     axes: Any = None,
 ) -> "Figure":
     """States and controls against time, and the `baseline` states dashed.
@@ -133,6 +133,7 @@ def plot_trajectories(
     for panel, names in zip(panels, state_groups, strict=False):
         _draw(panel, states[names], baseline, labels or {}, "states", COLOURS[0])
     for panel, names in zip(panels[len(state_groups) :], control_groups, strict=True):
+        panel.update_datalim([(0, 0)], updatex=False)  # An effort is judged against none.
         _draw(panel, controls[names], None, labels or {}, "controls", COLOURS[1])
     for panel in panels:
         panel.set_xlabel(plain(time_label, 40))
