@@ -172,7 +172,7 @@ RELAPSING = epidemic(
     [HOST_AND_VECTOR, RELAPSING, *(PROBLEMS[n] for n in registry.names() if "shah" not in n)],
 )
 def test_r0_in_closed_form_matches_the_number(problem):
-    levels = {name: 0.3 for name in problem.controls}
+    levels = dict.fromkeys(problem.controls, 0.3)
     numbers, printed = next_generation(problem, levels), equations(problem)
     exits = {name: text for name, text in printed.items() if re.fullmatch(r"[kd]_\d+", name)}
     solved = [x for x in problem.states if x in printed]

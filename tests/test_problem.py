@@ -96,9 +96,10 @@ def test_replace_leaves_behind_what_no_longer_fits():
         paper.replace(strategies={"double": {"u": 2}})
 
 
-@pytest.mark.parametrize(
-    "name", "lambda E N I gamma pi t self exp min horizon β β̂ 感染 दर __class__ None np x_0".split()
-)
+NAMES = "lambda E N I gamma pi t self exp min horizon β β̂ 感染 दर __class__ None np x_0"
+
+
+@pytest.mark.parametrize("name", NAMES.split())
 def test_any_identifier_is_the_users(name):
     problem = Problem(
         horizon=2, states={"y": 1}, parameters={name: 1}, dynamics={"y": f"-{name}*y*exp(0)"}

@@ -143,7 +143,7 @@ def test_a_schedule_keeps_controls_and_refuses_strays(tmp_path):
     path.write_text("T,U,remark\n0,1,start\n50,0.5,ease\n")
     assert read_schedule(path, problem).to_dict() == {"u": {0: 1, 50: 0.5}}
     path.write_text("time,u,vv\n0,1,1\n")
-    with pytest.raises(ProblemError, match="'vv' is not a control. Did you mean 'v'"):
+    with pytest.raises(ProblemError, match=r"'vv' is not a control. Did you mean 'v'"):
         read_schedule(path, problem)
 
 

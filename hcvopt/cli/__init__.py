@@ -3,11 +3,15 @@
 A command imports what is slow to import inside `run`, so that the others start quickly.
 """
 
+import atexit
+import gc
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from threading import Timer
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -32,11 +36,16 @@ _COMMANDS = (
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run one command. The exit status is 0 if done, 1 if it failed and 2 for bad input."""
+    # Start-up makes a great many objects that all live on. Collecting among them is wasted.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    arguments = sys.argv[1:] if arguments is None else [*arguments]
+    usual_hook, sys.unraisablehook = sys.unraisablehook, _repeat_lost_interrupt
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
             warnings.showwarning = _show_warning
-            _application()(args=arguments, prog_name="hcvopt")
+            _application(arguments)(args=arguments, prog_name="hcvopt")
     except ProblemError as error:
         _stop(f"error: {error}", 2)
     except SolveError as error:
@@ -44,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except MemoryError:
         _stop("failed: out of memory.", 1)
     except KeyboardInterrupt:
-        _stop("interrupted", 130)
+        sys.exit(130)
     except Exception as error:
         if os.environ.get("HCVOPT_DEBUG"):
             raise
@@ -53,10 +62,20 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             "Please report it. HCVOPT_DEBUG=1 shows where it arose.",
             1,
         )
+    finally:
+        sys.unraisablehook = usual_hook
     sys.exit(0)
 
 
-def _application() -> typer.Typer:
+def _repeat_lost_interrupt(lost: Any) -> None:
+    """Python drops a Ctrl-C that arrives in a destructor or in one of the compiler's callbacks."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def _application(arguments: Sequence[str]) -> typer.Typer:
     application = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -65,7 +84,7 @@ def _application() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     application.callback()(_root)
-    for name in _COMMANDS:
+    for name in set(arguments[:1]).intersection(_COMMANDS) or _COMMANDS:
         application.command(name)(import_module(f"{__name__}.{name}").run)
     return application
 

@@ -53,8 +53,8 @@ def run(
             print_json(record | {"checks": check.checks})
         else:
             say(f"{problem.name}: {results.verdict(check)}")
-            print_table(results.methods(check), "Methods")
-            print_table(check.checks, "Checks")
+            for title, table in results.comparison(check).items():
+                print_table(table, title)
         if output:
             files = solutions.files(best, results.without_intervention(best), plot) if best else {}
             output.write({"checks.csv": check.checks} | files)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _WIDTH_IN_A_PIPE = 160
+_UNBROKEN = 16
 
 
 def say(text: object = "") -> None:
@@ -59,20 +60,22 @@ def print_rows(
     if not rows:
         return
     table = Table(box=None, show_header=header is not None, pad_edge=False)
+    narrowest = sum(len(str(name)) for name in header or ())
     for i, column in enumerate(zip(*rows, strict=True)):
         numbers = not any(isinstance(cell, str | bool) for cell in column)
+        width = max(len(shown(cell)) for cell in column)
+        narrowest += min(width, _UNBROKEN) + 2
         table.add_column(
             Text(shown(header[i]) if header else ""),
             justify="right" if numbers else "left",
             overflow="fold",
-            no_wrap=max(len(shown(cell)) for cell in column) <= 16,
+            no_wrap=width <= _UNBROKEN,
         )
     for row in rows:
         table.add_row(*(Text(shown(cell)) for cell in row))
     console = Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_PIPE, color_system=None)
     # Rich drops the columns that do not fit. Long lines are the lesser evil.
-    narrowest = sum(min(16, max(map(len, column.cells))) + 2 for column in table.columns)
-    console.width = max(console.width, narrowest + sum(len(str(name)) for name in header or ()))
+    console.width = max(console.width, narrowest)
     with console.capture() as capture:
         console.print(table)
     lines = [line.rstrip() for line in capture.get().splitlines()]

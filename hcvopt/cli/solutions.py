@@ -54,10 +54,13 @@ def print_solution(solution: "Solution", baseline: "Solution | None") -> None:
 
 def as_record(solution: "Solution", baseline: "Solution | None" = None) -> dict[str, Any]:
     """What `--json` says of a solution."""
-    keys = ["objective", "error_estimate", "converged", "method", "reason", "horizon"]
-    if solution.costates is not None:
-        keys += ["iterations", "loss", "arcs", "shadow_prices"]
+    from hcvopt.documents.results import loss
+
+    keys = ("objective", "error_estimate", "converged", "method", "reason", "horizon", "iterations")
     record = {"problem": solution.problem.name} | {key: getattr(solution, key) for key in keys}
+    if solution.converged and solution.costates is not None:
+        record |= {"arcs": solution.arcs, "shadow_prices": solution.shadow_prices}
+        record["loss"] = loss(solution)
     record["final_states"] = solution.states.iloc[-1]
     if baseline is not None:
         record["without_intervention"] = {

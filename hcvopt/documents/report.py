@@ -88,8 +88,8 @@ def _optimum(problem: Problem, tol: float, periods: Any) -> _Study:
     sections = {}
     if best := results.best_of(check):
         sections["Optimal policy"] = list(_outcome(best, results.without_intervention(best)))
-    tables = {"Methods": results.methods(check), "Checks": check.checks}
-    sections["Cross-check"] = [_paragraph(check.reason), *_tables(tables)]
+    if tables := _tables(results.comparison(check)):
+        sections["Cross-check"] = [_paragraph(check.reason), *tables]
     if best:
         sections["What matters most"] = list(_importance(best))
     opening = f"The objective is {best.objective:.7g}, " if best else "The optimum is "
@@ -97,7 +97,8 @@ def _optimum(problem: Problem, tol: float, periods: Any) -> _Study:
 
 
 def _outcome(solution: "Solution", baseline: "Solution | None") -> Iterator[str]:
-    yield html.facts_table(results.facts(solution, baseline))
+    facts = results.facts(solution, baseline)
+    yield html.facts_table({key: fact for key, fact in facts.items() if key != "why"})
     about = "States and controls against time" + ", and states without intervention" * bool(
         baseline
     )

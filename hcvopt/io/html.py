@@ -20,7 +20,10 @@ def shown(value: Any) -> str:
         return "yes" if value else "no"
     if value is None or value != value:
         return ""
-    return f"{value:.7g}" if isinstance(value, float) else printable(value)
+    if not isinstance(value, float):
+        return printable(value)
+    digits = f"{value:.7g}"
+    return f"{float(digits):.0f}" if 1e6 < abs(value) < 1e10 else digits  # Head counts in full.
 
 
 def text(value: Any) -> str:

@@ -114,8 +114,11 @@ class Problem:
         Strategies, scenarios, units, meanings and sources that no longer fit are left behind.
         """
         kept = {key: value for key, value in self.to_dict().items() if key not in _NOTES}
-        bare = restore(kept | {key: value for key, value in sections.items() if key not in _NOTES})
-        return restore(kept | _notes_that_fit(self, bare) | sections)
+        notes = _notes_that_fit(self, restore(kept | sections))
+        copy = restore(kept | notes | sections)
+        if "sources" not in sections:
+            copy.__dict__["sources"] = _sources_that_fit(self, copy)
+        return copy
 
     def to_dict(self) -> dict[str, Any]:
         """The sections as plain data, which `Problem(**sections)` accepts."""
@@ -143,6 +146,7 @@ class Problem:
 
 
 _SECTIONS = tuple(field.name for field in fields(Problem))
+# These only speak about the model.
 _NOTES = ("strategies", "scenarios", "units", "meanings", "sources")
 
 
@@ -212,25 +216,26 @@ def _places(problem: Problem) -> dict[str, Any]:
 
 
 def _notes_that_fit(old: Problem, new: Problem) -> dict[str, Any]:
-    """The sections of `old` that only speak about its model, as far as they are true of `new`."""
 
     def allowed(name: str, level: float) -> bool:
         return name in new.controls and new.controls[name][0] <= level <= new.controls[name][1]
 
-    named, settable, before, after = _named(new), _settable(new), _places(old), _places(new)
-    notes: dict[str, Any] = {
+    named, settable = _named(new), _settable(new)
+    return {
         "strategies": {k: v for k, v in old.strategies.items() if all(map(allowed, v, v.values()))},
         "scenarios": {k: v for k, v in old.scenarios.items() if settable.issuperset(v)},
         "units": {name: unit for name, unit in old.units.items() if name in named},
         "meanings": {name: text for name, text in old.meanings.items() if name in named},
     }
-    after |= {f"{key}.{label}": value for key in notes for label, value in notes[key].items()}
-    notes["sources"] = {
-        place: source if after[place] == before.get(place) else _CHANGED
+
+
+def _sources_that_fit(old: Problem, new: Problem) -> Frozen:
+    before, after = (_places(old), _places(new)) if old.sources else ({}, {})
+    return Frozen(
+        (place, source if after[place] == before.get(place) else _CHANGED)
         for place, source in old.sources.items()
         if place in after
-    }
-    return notes
+    )
 
 
 def doubts(problem: Problem) -> Iterator[str]:

@@ -51,7 +51,8 @@ def number(value: Any, place: str, *, infinite: bool = False) -> float:
         )
     if value != value:
         raise ProblemError(f"{place}: NaN is not a number that can be used.")
-    if not abs(value) < 1e308 and not (infinite and abs(value) == math.inf):
+    size: Any = abs(value)
+    if size >= 1e308 and not (infinite and size == math.inf):
         raise ProblemError(f"{place}: must be finite, but is {_shown(value)}.")
     return float(value)
 
