@@ -117,6 +117,45 @@ CLOSED_FORMS = {
         ),
         0.4,
     ),
+    "a reservoir fed at a literal rate": (
+        model(
+            SIR | {"W": "0.1*I - 0.5*W"},
+            {"S": 990, "I": 10, "R": 0, "W": 5000},
+            infected=["I", "W"],
+            force="beta*W/N",
+        ),
+        0.4,
+    ),
+    "a split by a parameter, and a count of onsets": (
+        model(
+            {
+                "S": "-force*S",
+                "E": "force*S - 0.2*E",
+                "I": "p*0.2*E - gamma*I",
+                "A": "(1 - p)*0.2*E - gamma*A",
+                "onsets": "p*0.2*E",
+            },
+            {"S": 700, "E": 100, "I": 100, "A": 100, "onsets": 0},
+            {"E": "force*S"},
+            ["E", "I", "A"],
+            force="beta*(I + A/2)/N",
+            p=0.6,
+        ),
+        1.6,
+    ),
+    "two strains with reinfection": (
+        model(
+            {
+                "S": "-force*S - 0.75*S*J/N",
+                "I": "force*S - gamma*I",
+                "J": "0.75*(S + R/2)*J/N - gamma*J",
+                "R": "gamma*(I + J) - 0.75*R/2*J/N",
+            },
+            {"S": 800, "I": 100, "J": 100, "R": 0},
+            {"I": "force*S", "J": "0.75*(S + R/2)*J/N"},
+        ),
+        3,
+    ),
     "host and vector": (
         model(
             {

@@ -93,7 +93,9 @@ def _by_draw(table: pd.DataFrame, names: pd.Index) -> tuple[np.ndarray, np.ndarr
 
 
 def _levels(means: pd.DataFrame) -> np.ndarray:
-    highest = means["icer"].max()
-    if not highest > 0:
-        highest = (np.ptp(means["cost"]) or 1.0) / (np.ptp(means["effect"]) or 1.0)
-    return np.linspace(0, float(f"{2 * highest:.1g}"), 201)
+    """Even steps to twice the highest ICER, and one between any two ICERs that those miss."""
+    icers = np.unique(means["icer"].dropna())
+    top = icers[-1] if icers.size else (np.ptp(means["cost"]) or 1) / (np.ptp(means["effect"]) or 1)
+    even = np.linspace(0, float(f"{2 * top:.1g}"), 201)
+    missed = np.diff(np.searchsorted(even, icers)) == 0
+    return np.union1d(even, (icers[:-1] + icers[1:])[missed] / 2)

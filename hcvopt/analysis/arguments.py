@@ -9,8 +9,7 @@ import pandas as pd
 
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections
-from hcvopt.model.problem import Problem, control_bounds
-from hcvopt.solvers.schedule import resting_levels
+from hcvopt.model.problem import Problem
 
 
 def whole_number(value: Any, place: str, least: int) -> int:
@@ -48,30 +47,6 @@ def floats(column: pd.Series, place: str) -> np.ndarray:
     if (bad := (values.isna() & column.notna()).to_numpy()).any():
         raise ProblemError(f"{place}: {column[bad].iloc[0]!r} is not a number.")
     return values.to_numpy(dtype=float, na_value=np.nan)
-
-
-def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
-    """The level of every control. One left out rests at 0, or at its bound nearest 0."""
-    if isinstance(controls, str):
-        controls = named_strategy(problem, controls)
-    if controls is not None and (hasattr(controls, "columns") or not hasattr(controls, "items")):
-        raise ProblemError(
-            "controls: this analysis needs constant levels, such as {'u': 0.5}, or a strategy's "
-            "name. For controls that vary in time, see effective_number()."
-        )
-    names = list(problem.controls)
-    low, high = control_bounds(problem)
-    levels = resting_levels(problem)
-    for name, level in () if controls is None else controls.items():
-        if name not in names:
-            raise ProblemError(f"controls: '{name}' is not a control.{suggestion(name, names)}")
-        i = names.index(name)
-        levels[i] = sections.number(level, f"controls.{name}")
-        if not low[i] <= levels[i] <= high[i]:
-            raise ProblemError(
-                f"controls.{name}: {levels[i]:g} is outside [{low[i]:g}, {high[i]:g}]."
-            )
-    return levels
 
 
 def named_strategy(problem: Problem, name: str) -> dict[str, float]:

@@ -166,13 +166,19 @@ def _inside_bounds(model: Frozen) -> np.ndarray:
 def _moves(model: Frozen, x: np.ndarray, texts: tuple[str, ...]) -> np.ndarray:
     """[i, j]: the rate per head at which people move from state j to state i.
 
-    Shedding into a reservoir moves nobody. It shows as a gain that its source's loss cannot cover,
-    or that has parameters of which the loss has none.
+    Shedding into a reservoir moves nobody. It shows where a state's loss does not equal what the
+    others gain from it: as a gain above that loss, as the whole surplus, or by having none of the
+    parameters of that loss.
     """
-    function, shed = _transitions(model.problem.graph, texts)
-    moves = np.nan_to_num(model.evaluate(function, x[None])[0][0])
-    covered = moves <= -np.diag(moves) * (1 + 1e-6)
-    return np.where((moves > 0) & covered & ~shed, moves, 0)
+    function, unrelated = _transitions(model.problem.graph, texts)
+    slopes = np.nan_to_num(model.evaluate(function, x[None])[0][0])
+    gains, loss = np.maximum(slopes, 0), -np.diag(slopes)
+    surplus, noise = gains.sum(axis=0) - loss, 1e-6 * np.abs(loss)
+    spare = np.abs(gains - surplus) <= noise
+    # A count of cases repeats a true move, and is then the spare one.
+    spare &= ~spare[~infected_mask(model.problem)].any(axis=0)
+    shed = (np.abs(surplus) > noise) & ((gains > loss + noise) | spare | unrelated)
+    return np.where(shed, 0, gains)
 
 
 @per_graph
@@ -183,10 +189,10 @@ def _transitions(graph: Graph, texts: tuple[str, ...]) -> tuple[Function, np.nda
     uses: dict[tuple[int, int], set[int]] = {entry: set() for entry in entries}
     for entry, symbol in zip(*pattern.get_triplet(), strict=True):
         uses[entries[entry]].add(symbol)
-    shed = np.zeros(moves.shape, dtype=bool)
+    unrelated = np.zeros(moves.shape, dtype=bool)
     for (i, j), own in uses.items():
-        shed[i, j] = bool(own) and own.isdisjoint(uses.get((j, j), ()))
-    return function_of(graph, moves), shed
+        unrelated[i, j] = own and (lost := uses.get((j, j))) and own.isdisjoint(lost)
+    return function_of(graph, moves), unrelated
 
 
 def _safe_ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

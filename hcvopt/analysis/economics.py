@@ -83,13 +83,13 @@ def _with_accounts(problem: Problem) -> tuple[Problem, dict[str, str]]:
     while any(name.startswith(prefix) for name in problem.graph.names):
         prefix += "_"
     accounts = {f"{prefix}{i}": column for i, column in enumerate(rates)}
-    discounted = f"exp(-({economics.get('discount', 0)})*t)"
+    clock = f"{prefix}clock"  # The problem may use the name t for something else.
+    discount = f"exp(-({economics.get('discount', 0)})*{clock})"
+    added = {name: f"{discount}*({rates[column]})" for name, column in accounts.items()}
+    added[clock] = "1"
     ledger = problem.replace(
-        states={**problem.states, **dict.fromkeys(accounts, 0)},
-        dynamics={
-            **problem.dynamics,
-            **{a: f"{discounted}*({rates[accounts[a]]})" for a in accounts},
-        },
+        states={**problem.states, **dict.fromkeys(added, 0)},
+        dynamics={**problem.dynamics, **added},
         # Costs may be negative, and without this section that is not taken for a mistake.
         epidemic={},
         objective={},

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import constant_levels, number_list
+from hcvopt.analysis.arguments import number_list
 from hcvopt.analysis.disease_free import disease_free_states, infected_mask
-from hcvopt.analysis.frozen import Frozen, freeze
+from hcvopt.analysis.frozen import Frozen, constant_levels, freeze
 from hcvopt.analysis.roots import RootSearch
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
@@ -63,6 +63,7 @@ def bifurcation(
         index += [value] * len(found)
         branches += list(ends)
     table = _table(problem, rows, "branch").set_axis(pd.Index(index, name=parameter, dtype=float))
+    table.attrs["infected"] = list(problem.epidemic.get("infected", ()))
     return table.assign(branch=np.array(branches, dtype=int))
 
 
@@ -130,7 +131,9 @@ def _eigenvalues(search: RootSearch, x: np.ndarray) -> np.ndarray:
         jacobian = along @ jacobian @ along.T
     if not np.isfinite(jacobian).all():
         return np.full(len(jacobian), np.nan, dtype=complex)
-    return np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+    values = np.linalg.eigvals(jacobian)
+    values[np.abs(values) <= 1e-14 * np.abs(values).max(initial=0)] = 0
+    return np.sort_complex(values)[::-1]
 
 
 def _is_singular(search: RootSearch, x: np.ndarray) -> bool:

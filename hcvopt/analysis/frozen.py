@@ -8,13 +8,14 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import constant_levels
-from hcvopt.errors import ProblemError
+from hcvopt.analysis.arguments import named_strategy
+from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
-from hcvopt.model.problem import Problem, slot_of, value_vector
+from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
 from hcvopt.solvers.options import require_problem
 from hcvopt.solvers.pointwise import Pointwise
+from hcvopt.solvers.schedule import resting_levels
 from hcvopt.solvers.timeline import inputs_at
 
 Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
@@ -72,6 +73,30 @@ def freeze(
     if time is None:
         _require_autonomous(model)
     return model
+
+
+def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
+    """The level of every control. One left out rests at 0, or at its bound nearest 0."""
+    if isinstance(controls, str):
+        controls = named_strategy(problem, controls)
+    if controls is not None and (hasattr(controls, "columns") or not hasattr(controls, "items")):
+        raise ProblemError(
+            "controls: this analysis needs constant levels, such as {'u': 0.5}, or a strategy's "
+            "name. For controls that vary in time, see effective_number()."
+        )
+    names = list(problem.controls)
+    low, high = control_bounds(problem)
+    levels = resting_levels(problem)
+    for name, level in () if controls is None else controls.items():
+        if name not in names:
+            raise ProblemError(f"controls: '{name}' is not a control.{suggestion(name, names)}")
+        i = names.index(name)
+        levels[i] = sections.number(level, f"controls.{name}")
+        if not low[i] <= levels[i] <= high[i]:
+            raise ProblemError(
+                f"controls.{name}: {levels[i]:g} is outside [{low[i]:g}, {high[i]:g}]."
+            )
+    return levels
 
 
 def held_symbols(graph: Graph) -> ca.SX:

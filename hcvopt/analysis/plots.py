@@ -71,14 +71,13 @@ def plot_tornado(
 def plot_bifurcation(table: pd.DataFrame, states: Any = None, axes: Any = None) -> "Figure":
     """The result of `bifurcation`: a state or a sum of several, solid where it is stable.
 
-    By default it sums the states that are 0 at the disease-free points and not at all the others.
+    By default it shows all the infected, or else the state that varies most.
     """
     if not {"branch", "kind"} <= set(getattr(table, "columns", ())):
         raise ProblemError("table: expected the result of bifurcation().")
     known = list(table.columns[: table.columns.get_loc("kind")])
     if states is None:
-        absent = (table.loc[table["kind"] == "disease-free", known] == 0).all()
-        states = list(absent.index[absent & (table[known] > 0).any()]) or known
+        states = table.attrs.get("infected") or table[known].std().fillna(0).idxmax()
     states = [states] if isinstance(states, str) else list(states)
     for name in set(states).difference(known):
         raise ProblemError(f"states: '{name}' is not a state.{suggestion(name, known)}")
@@ -116,9 +115,13 @@ def plot_plane(table: Any, axes: Any = None) -> "Figure":
         panel.plot(
             x[rows], y[rows], linestyle="", label=status, mec="white", ms=8, **_MARKS[status]
         )
-    for (across, up), names in means["strategy"].astype(str).groupby([x, y]):
+    for (across, up, status), names in (
+        means["strategy"].astype(str).groupby([x, y, means["status"]])
+    ):
+        # Nothing lies below and to the right of the frontier, so its labels go there.
+        offset, side = ((4, -12), "left") if status == "frontier" else ((-4, 5), "right")
         label = plain(", ".join(names), 30)
-        panel.annotate(label, (across, up), (-4, 5), textcoords="offset points", ha="right", size=9)
+        panel.annotate(label, (across, up), offset, textcoords="offset points", ha=side, size=9)
     against = plain(base["strategy"], 24)
     panel.set(xlabel=f"effect, against {against}", ylabel=f"cost, against {against}")
     panel.margins(0.1)

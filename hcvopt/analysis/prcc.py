@@ -59,8 +59,9 @@ def prcc_columns(inputs: pd.DataFrame, outputs: np.ndarray, confidence: float) -
     elif (undefined := np.isnan(r).all(axis=0)).any():
         _warn(f"No PRCC for {listed(inputs.columns[undefined])}: constant, or ranked like others.")
     if (turning := ~monotone.all(axis=0)).any():
+        when = f" at {np.sum(~monotone.all(axis=1))} of {len(r)} times" * (len(r) > 1)
         _warn(
-            f"The output is not monotone in {listed(inputs.columns[turning])}, so PRCC may "
+            f"The output is not monotone in {listed(inputs.columns[turning])}{when}, so PRCC may "
             "understate the influence. Narrow the range, or use Sobol indices."
         )
     with np.errstate(divide="ignore"):

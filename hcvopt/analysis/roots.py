@@ -91,8 +91,9 @@ class RootSearch:
 
         known = closures(np.zeros((1, len(self.live)), dtype=bool))
         faces, one_more = list(known.values()), np.eye(len(self.live), dtype=bool)
+        seeds = self._seeds(faces[0])
         for face in faces:
-            wider = closures(face | one_more[self.live & ~face])
+            wider = closures(face | one_more[seeds & ~face])
             faces += [new for key, new in wider.items() if key not in known]
             known |= wider
             if len(faces) > MAX_FACES:
@@ -106,13 +107,29 @@ class RootSearch:
         possible = self._can_hold_totals(np.array(faces))
         return np.array(faces)[possible & [not self._only_drains(face) for face in faces]]
 
+    def _seeds(self, always: np.ndarray) -> np.ndarray:
+        """The states that might keep themselves going. The rest are present only if fed."""
+        jacobian = self._across_scales(self.live)[2]
+        helps = np.any(~(jacobian <= 0), axis=0)
+        own = np.diagonal(jacobian, axis1=1, axis2=2)
+        decays = np.all((own < 0) & (own == own[0]), axis=0)
+        seeds = self.live & ~always
+        while (idle := seeds & decays & ~helps[seeds].any(axis=0)).any():
+            seeds = seeds & ~idle
+        return seeds
+
     def _only_drains(self, face: np.ndarray) -> bool:
-        """Whether some state falls everywhere on this face, and the faster the more there is."""
-        scales = np.array([1e-30, 1e-8, 1e-4, 1e-2, 0.1, 0.3, 1, 3, 1e2, 1e6])[:, None]
-        points = self.size * scales * self.random.uniform(0.1, 1, (len(scales), len(face)))
-        rates, jacobian = self.model.linearised(points * face)
-        falling = (rates < 0) & (jacobian[:, :, face] <= 0).all(axis=2)
+        """Whether some state has no inflow on this face, and a loss that the others only raise."""
+        points, rates, jacobian = self._across_scales(face)
+        linear = np.isclose(rates, points * np.diagonal(jacobian, axis1=1, axis2=2), atol=0)
+        falling = linear & (rates < 0) & (jacobian[:, :, face] <= 0).all(axis=2)
         return bool(falling[:, face].all(axis=0).any())
+
+    def _across_scales(self, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points on this face from tiny to huge, with the rates and their Jacobian."""
+        scales = self.size * np.logspace(-9, 6, 31)[:, None]
+        points = scales * self.random.uniform(0.1, 1, (len(scales), len(face))) * face
+        return points, *self.model.linearised(points)
 
     def _can_hold_totals(self, faces: np.ndarray) -> np.ndarray:
         wanted = self.totals @ self.start

@@ -16,6 +16,7 @@ from hcvopt.analysis.reproduction import r0, r0_batch
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.io import html
 from hcvopt.model import sections
+from hcvopt.model.description import time_label
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.batch import simulate_batch, solve_batch
@@ -23,6 +24,7 @@ from hcvopt.solvers.options import increasing_times, require_problem
 from hcvopt.solvers.sampling import evaluate
 from hcvopt.solvers.schedule import schedule_of
 from hcvopt.solvers.simulate import with_fixed_horizon
+from hcvopt.solvers.timeline import parameters_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,8 +120,7 @@ def sensitivity(
     table = prcc_columns(inputs, _without_noise(values), 0.95)
     last = table.loc[values.shape[1] - 1]
     table.index = pd.MultiIndex.from_product([values.columns, last.index])
-    label = f"time ({problem.time_unit})" if problem.time_unit else "time"
-    return Sensitivity(output, inputs, values, last, None if scalar else table, label)
+    return Sensitivity(output, inputs, values, last, None if scalar else table, time_label(problem))
 
 
 def _influences(problem: Problem, output: str, disease_free: Any) -> list[str]:
@@ -158,17 +159,24 @@ def _trajectories(
     results = simulate_batch(problem, inputs, controls, tol=_TOL, times=times, **batch)
     _require_some(results)
     shape = (len(inputs), len(times))
-    x = results[list(problem.states)].to_numpy().reshape(*shape, -1)
-    levels = schedule_of(problem, controls, _TOL)(times).clip(*control_bounds(problem))
-    u = np.tile(levels, (len(inputs), 1, 1))
-    p = np.tile(list(problem.parameters.values()), (len(inputs), 1, 1))
-    for name, column in inputs.items():
-        for names, array in ((list(problem.controls), u), (list(problem.parameters), p)):
-            if name in names:
-                array[..., names.index(name)] = column.to_numpy()[:, None]
-    values = evaluate(problem, [expression], times, x, u, p)[..., 0]
-    values[~results["converged"].to_numpy().reshape(shape)] = np.nan
+    if expression in problem.states:
+        values = results[expression].to_numpy().reshape(shape)
+    else:
+        x = results[list(problem.states)].to_numpy().reshape(*shape, -1)
+        levels = schedule_of(problem, controls, _TOL)(times).clip(*control_bounds(problem))
+        u = _sampled(list(problem.controls), levels, inputs)
+        p = _sampled(list(problem.parameters), parameters_of(problem), inputs)
+        values = evaluate(problem, [expression], times, x, u, p)[..., 0]
+    values = np.where(results["converged"].to_numpy().reshape(shape), values, np.nan)
     return pd.DataFrame(values, inputs.index, pd.Index(times, name="time"))
+
+
+def _sampled(names: list[str], usual: np.ndarray, inputs: pd.DataFrame) -> np.ndarray:
+    """The usual values of these names as (sample, time, name), but for those that are sampled."""
+    values = np.tile(usual, (len(inputs), 1, 1))
+    for name in inputs.columns.intersection(names):
+        values[..., names.index(name)] = inputs[[name]].to_numpy()
+    return values
 
 
 def _without_noise(values: pd.DataFrame) -> np.ndarray:

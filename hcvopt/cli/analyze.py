@@ -154,7 +154,7 @@ def _scan(text: str) -> tuple[str, Any]:
 
 
 def _print(problem: "Problem", result: dict[str, Any], controls: Any, output: str | None) -> None:
-    from hcvopt.analysis.arguments import constant_levels
+    from hcvopt.analysis.frozen import constant_levels
 
     levels = zip(problem.controls, constant_levels(problem, controls), strict=True)
     held = ", ".join(f"{name} = {level:g}" for name, level in levels)

@@ -122,8 +122,9 @@ def _acceptability(draws: "pd.DataFrame", wtp: float | None) -> Any:
     choice = acceptability(draws)
     if wtp is None:
         return choice
-    top = max(choice.curves.index[-1], 2 * wtp)
-    return acceptability(draws, [wtp, *np.linspace(0, top, len(choice.curves))])
+    levels = choice.curves.index
+    beyond = np.linspace(0, 2 * wtp, 101)
+    return acceptability(draws, [wtp, *levels, *beyond[beyond > levels[-1]]])
 
 
 def _print(result: dict[str, Any]) -> None:
@@ -138,5 +139,5 @@ def _print(result: dict[str, Any]) -> None:
     if "frontier" in result:
         frontier = result["frontier"]
         changes = frontier["strategy"] != frontier["strategy"].shift()
-        shown = changes | frontier.index.isin([result["wtp"], *frontier.index[::50]])
+        shown = changes | frontier.index.isin([result["wtp"], frontier["evpi"].idxmax()])
         print_table(frontier[shown], "Best on average, and the value of perfect information")

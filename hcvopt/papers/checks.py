@@ -93,5 +93,7 @@ def time_average(table: pd.DataFrame) -> pd.Series:
 
 def falls_to(series: pd.Series, share: float) -> float:
     """The time from which a series stays below this share of its peak, or else infinity."""
-    last = np.flatnonzero(series.to_numpy() > share * series.max())[-1]
-    return round(float(series.index[last + 1]), 1) if last + 1 < len(series) else np.inf
+    level = share * series.max()
+    last = np.flatnonzero(series.to_numpy() > level)[-1]
+    crossing = series.iloc[last : last + 2][::-1]
+    return round(np.interp(level, crossing, crossing.index), 2) if len(crossing) > 1 else np.inf

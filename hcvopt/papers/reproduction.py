@@ -9,6 +9,7 @@ import pandas as pd
 
 from hcvopt.analysis.plots import plot_panels
 from hcvopt.io import html
+from hcvopt.model.description import label, time_label
 from hcvopt.model.problem import Problem
 from hcvopt.model.registry import load
 
@@ -76,8 +77,8 @@ class Reproduction:
 
     def add_cases(self, name: str, problem: Problem, cases: Mapping[str, pd.DataFrame]) -> None:
         """Keep tables in time, drawn with a panel for each column and a line for each case."""
-        time = "time" + f" ({problem.time_unit})" * bool(problem.time_unit)
-        labels = {key: f"{key}: {meaning}" for key, meaning in problem.meanings.items()}
+        time = time_label(problem)
+        labels = {key: label(problem, key) for key in (*problem.states, *problem.controls)}
         self.add(name, pd.concat(cases, names=["case"]), lambda: plot_panels(cases, time, labels))
 
 

@@ -33,7 +33,7 @@ def study(result: Reproduction) -> None:
     vital, groups = load("sunday-vital"), load("sunday")
     _equilibria(result, vital)
     _global_behaviour(result, vital)
-    _simulations(result, groups)
+    _simulations(result, groups, vital)
     checks.add_optimum(result, "extension", solve(groups))
 
 
@@ -68,7 +68,8 @@ def _global_behaviour(result: Reproduction, problem: Problem) -> None:
     result.claim("Theorem 5", "Most infection left in the end, R0 < 1", 0, left, left == 0)
 
 
-def _simulations(result: Reproduction, problem: Problem) -> None:
+def _simulations(result: Reproduction, problem: Problem, vital: Problem) -> None:
+    """The figures show each stage of infection, and take their labels from the `vital` model."""
     number = r0(problem)
     claim = "The contact rates let the disease spread: R0"
     result.claim("Table 4.1", claim, "above 1", number, number > 1, assumed=True)
@@ -76,8 +77,8 @@ def _simulations(result: Reproduction, problem: Problem) -> None:
     for name, figure in _FIGURES.items():
         by_group[name] = _by_group(problem.with_values(**problem.scenarios[name]))
         totals[name] = sum(by_group[name].values())
-        result.add_cases(f"figure-{figure}", problem.replace(meanings={}), by_group[name])
-    result.add_cases("totals", problem.replace(meanings={}), totals)
+        result.add_cases(f"figure-{figure}", vital, by_group[name])
+    result.add_cases("totals", vital, totals)
     high, treated, low = totals.values()
 
     groups = by_group["high-contact"]
