@@ -248,7 +248,12 @@ def test_ctrl_c_inside_a_destructor_is_not_lost(run, monkeypatch):
         def __del__(self):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(registry, "names", lambda: [Interrupted() and time.sleep(5)])
+    def work():
+        Interrupted()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(registry, "names", work)
     assert run("list", status=130).err == ""
 
 

@@ -270,6 +270,12 @@ def test_huge_powers_and_formulas_do_not_hang():
         hcvopt.explain(problem)
 
 
+@pytest.mark.parametrize("running", ["x/0", "x^(0/0)", "u + log(0)", "sqrt(-1)*x"])
+def test_an_undefined_formula_is_refused(running):
+    with pytest.raises(ProblemError, match=r"objective\.running"):
+        hcvopt.explain(one_control(running))
+
+
 def test_without_sympy_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sympy", None)
     with pytest.raises(ProblemError, match="pip install sympy"):

@@ -52,6 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _stop(f"failed: {error}", 1)
     except MemoryError:
         _stop("failed: out of memory.", 1)
+    except OSError as error:
+        _stop(f"failed: {error}", 1)
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:

@@ -80,7 +80,7 @@ def number(value: float) -> sp.Expr:
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    if not exponent.is_Number:
+    if not (exponent.is_Number and exponent.is_finite):
         return base**exponent
     # Exact arithmetic on 9^9^9 would never end.
     exact = abs(exponent) <= (2 if base.is_Number else 20) and float(2 * exponent).is_integer()
@@ -163,7 +163,10 @@ class Algebra:
                 f"{expression.place}: more than the limit of {MAX_OPERATIONS:,} operations "
                 "to explain. Name its parts under definitions."
             )
-        return expression.evaluate(self.names, _FUNCTIONS, number)
+        value = expression.evaluate(self.names, _FUNCTIONS, number)
+        if value.has(sp.nan, sp.zoo, sp.I):
+            expression.fail("a part of this has no real value, as 1/0 or log(0) has none.", 0)
+        return value
 
     def reach(self, value: sp.Expr) -> set[Name]:
         """The symbols in a formula, and those in the definitions that it uses."""

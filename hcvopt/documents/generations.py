@@ -13,6 +13,7 @@ from hcvopt.errors import ProblemError
 
 # Cramer's rule on more unknowns that all depend on each other fills pages.
 _MAX_COUPLED = 4
+_MAX_INFECTED = 30
 _MAX_MATRIX_WIDTH = 85
 
 
@@ -29,10 +30,11 @@ def next_generation(algebra: Algebra) -> Iterator[Block]:
     ]
     losses = [gain - algebra.rates[x] for gain, x in zip(gains, infected, strict=True)]
     gain, loss = (_jacobian(algebra, flows, infected) for flows in (gains, losses))
-    if any(matrix.has(sp.nan, sp.zoo) for matrix in (gain, loss)):
+    entries = sp.Tuple(*gain.values(), *loss.values())
+    if entries.has(sp.nan, sp.zoo):
         yield Sentence("The flows have no derivative where these are zero, so R0 is undefined.")
         return
-    yield from _state_of_health(algebra, free, gain.free_symbols | loss.free_symbols)
+    yield from _state_of_health(algebra, free, entries.free_symbols)
     F, V, R0 = (
         algebra.fresh("F", "F_new"),
         algebra.fresh("V", "V_out"),
@@ -45,9 +47,10 @@ def next_generation(algebra: Algebra) -> Iterator[Block]:
     )
     exits = list(dict.fromkeys(rate for rate in loss.diagonal() if rate.is_Add and loss.rows > 1))
     names = algebra.family(("k", "d"), (f"_{i + 1}" for i in range(len(exits))))
+    named = dict(zip(exits, names, strict=True))
     yield from map(Equation, names, exits)
     for i, rate in enumerate(loss.diagonal()):
-        loss[i, i] = names[exits.index(rate)] if rate in exits else rate
+        loss[i, i] = named.get(rate, rate)
     yield from _matrix(algebra, F, gain)
     yield from _matrix(algebra, V, loss)
     yield Sentence("{} is the spectral radius of {} times the inverse of {}.", (R0, F, V))
@@ -69,11 +72,14 @@ def _slots(names: list[Name]) -> str:
 
 
 def _jacobian(algebra: Algebra, flows: list[sp.Expr], infected: list[Name]) -> sp.Matrix:
-    def entry(flow: sp.Expr, state: Name) -> sp.Expr:
-        slope = algebra.expanded(algebra.derivative(flow, state), algebra.states)
-        return _tidy(slope.xreplace(dict.fromkeys(infected, sp.S.Zero)))
-
-    return sp.Matrix([[entry(flow, state) for state in infected] for flow in flows])
+    columns = {state: j for j, state in enumerate(infected)}
+    healthy = dict.fromkeys(infected, sp.S.Zero)
+    entries = {}
+    for i, flow in enumerate(flows):
+        for state in algebra.reach(flow) & columns.keys():
+            slope = algebra.expanded(algebra.derivative(flow, state), algebra.states)
+            entries[i, columns[state]] = _tidy(slope.xreplace(healthy))
+    return sp.SparseMatrix(len(flows), len(infected), entries)
 
 
 def _tidy(value: sp.Expr) -> sp.Expr:
@@ -115,10 +121,10 @@ def _state_of_health(
 
 def _matrix(algebra: Algebra, name: Name, matrix: sp.Matrix) -> Iterator[Block]:
     """A matrix whole if it fits on a page, or else entry by entry."""
-    width = sum(2 + max(len(formula(entry)) for entry in matrix.col(j)) for j in range(matrix.cols))
+    widths = (2 + max(map(len, map(formula, matrix.col(j)))) for j in range(matrix.cols))
     if matrix.cols == 1:
         yield Equation(name, matrix[0])
-    elif matrix.cols <= MAX_COLUMNS and width <= _MAX_MATRIX_WIDTH:
+    elif matrix.cols <= MAX_COLUMNS and sum(widths) <= _MAX_MATRIX_WIDTH:
         yield Equation(name, sp.ImmutableMatrix(matrix))
     else:
         entries = sorted(matrix.todok().items())
@@ -149,10 +155,10 @@ def _solve(matrix: sp.Matrix, right: sp.Matrix) -> sp.Matrix | None:
 
 def _spectral_radius(gain: sp.Matrix, loss: sp.Matrix) -> sp.Expr | None:
     # Only the states that new infections enter give eigenvalues other than zero.
-    entered = [i for i in range(gain.rows) if any(entry != 0 for entry in gain.row(i))]
+    entered = sorted({i for i, _ in gain.todok()})
     if not entered:
         return sp.S.Zero
-    if len(entered) > MAX_COLUMNS:
+    if len(entered) > MAX_COLUMNS or gain.rows > _MAX_INFECTED:
         return None
     if (stays := _solve(loss, sp.eye(loss.rows)[:, entered])) is None:
         return None

@@ -1,7 +1,7 @@
 """Pontryagin's necessary conditions for a problem, as a paper would state them."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import sympy as sp
@@ -27,6 +27,17 @@ class _Constraint(NamedTuple):
     multiplier: Name
 
 
+class Terms:
+    """H, or its counterpart at the horizon, as `pairs` of a weight and a formula."""
+
+    def __init__(self, algebra: Algebra, pairs: list[tuple[sp.Expr, sp.Expr]]) -> None:
+        self.pairs = pairs
+        self.by_symbol: dict[Name, list[tuple[sp.Expr, sp.Expr]]] = {}
+        for weight, formula in pairs:
+            for symbol in algebra.reach(formula):
+                self.by_symbol.setdefault(symbol, []).append((weight, formula))
+
+
 class Conditions:
     """H = running + costates . rates + multipliers . constraints, for either sense."""
 
@@ -49,25 +60,26 @@ class Conditions:
             left, relation, right = parse_relation(constraint.text, "constraints")
             sides = algebra.lower(left), relation, algebra.lower(right)
             self.constraints.append(_Constraint(constraint.kind, *sides, multiplier))
-        # Each formula in H, or in its counterpart at the horizon, with what multiplies it.
-        self.inside = [(sp.S.One, self.running)]
-        self.inside += zip(self.costates, algebra.rates.values(), strict=True)
-        self.at_end = [(sp.S.One, self.terminal)]
+        inside = [
+            (sp.S.One, self.running),
+            *zip(self.costates, algebra.rates.values(), strict=True),
+        ]
+        at_end = [(sp.S.One, self.terminal)]
         for c in self.constraints:
             term = c.left if c.kind == "integral" else c.left - c.right
-            (self.at_end if c.kind == "terminal" else self.inside).append((c.multiplier, term))
+            (at_end if c.kind == "terminal" else inside).append((c.multiplier, term))
+        self.inside, self.at_end = Terms(algebra, inside), Terms(algebra, at_end)
 
-    def slope(
-        self, symbol: Name, terms: Iterable[tuple[sp.Expr, sp.Expr]], sign: int = 1
-    ) -> sp.Expr:
+    def slope(self, symbol: Name, terms: Terms, sign: int = 1) -> sp.Expr:
         """A derivative, gathered by flow: (lambda_I - lambda_S)*beta*I, not its two halves."""
-        weights: dict[sp.Expr, sp.Expr] = defaultdict(int)
-        for weight, formula in terms:
+        weights: dict[sp.Expr, list[sp.Expr]] = defaultdict(list)
+        for weight, formula in terms.by_symbol.get(symbol, ()):
             for term in sp.Add.make_args(self.algebra.derivative(formula, symbol)):
                 factor, flow = term.as_coeff_Mul()
-                weights[flow] += sign * factor * weight
+                weights[flow].append(sign * factor * weight)
         flows: dict[sp.Expr, list[sp.Expr]] = defaultdict(list)
-        for flow, weight in weights.items():
+        for flow, parts in weights.items():
+            weight = sp.Add(*parts)
             factor, weight = (1, weight) if weight.is_Add else weight.as_coeff_Mul()
             if weight.could_extract_minus_sign():
                 factor, weight = -factor, -weight
@@ -102,7 +114,7 @@ class Conditions:
 
     def _hamiltonian(self) -> Iterator[Block]:
         yield Heading("Hamiltonian")
-        yield Equation(self.H, sp.Add(*(weight * formula for weight, formula in self.inside)))
+        yield Equation(self.H, sp.Add(*(weight * formula for weight, formula in self.inside.pairs)))
         yield Sentence("Each costate is the derivative of the objective with respect to its state.")
         for i, c in enumerate(self.constraints, 1):
             nature = (
@@ -151,9 +163,9 @@ class Conditions:
 
     def applies(self, symbols: Collection[Name], functions: tuple[type, ...]) -> bool:
         """Whether H applies one of these functions to something that depends on these symbols."""
-        used = set().union(*(self.algebra.reach(formula) for _, formula in self.inside))
-        formulas = [formula for _, formula in self.inside]
-        formulas += [formula for name, formula in self.algebra.definitions.items() if name in used]
+        definitions, used = self.algebra.definitions, self.inside.by_symbol
+        formulas = {formula for symbol in symbols for _, formula in used.get(symbol, ())}
+        formulas |= {formula for name, formula in definitions.items() if name in used}
         calls = (call for formula in formulas for call in formula.atoms(*functions))
         return any(not self.algebra.reach(call).isdisjoint(symbols) for call in calls)
 
