@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 import hcvopt
-from hcvopt.cli import main
 from hcvopt.model import registry
 
 CASES = Path(__file__).parent / "cases"
@@ -21,22 +20,6 @@ controls = { u = [0, 3] }
 dynamics = { x = "x^2 - u*x" }
 objective = { running = "x^2 + u^2" }
 """
-
-
-@pytest.fixture
-def run(capfd, tmp_path, monkeypatch):
-    """Run a command line in an empty folder, check its exit status, and return what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HCVOPT_DEBUG", "1")
-
-    def command(line, *more, status=0):
-        with pytest.raises(SystemExit) as stop:
-            main([*line.split(), *map(str, more)])
-        printed = capfd.readouterr()
-        assert stop.value.code == status, printed
-        return printed
-
-    return command
 
 
 def strict(printed):

@@ -4,11 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-import test_cli
 from pytest import approx
 from test_cli import CASES, strict, words
 
-run = test_cli.run
 SEASONAL = """\
 horizon = 10
 states = { I = 0.1 }

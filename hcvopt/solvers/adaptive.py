@@ -9,9 +9,10 @@ from hcvopt.model.problem import Problem
 from hcvopt.solvers.collocation import Collocation
 from hcvopt.solvers.curve import Curve, merged
 from hcvopt.solvers.diagnosis import check_start
+from hcvopt.solvers.marking import PATH_SLACK
 from hcvopt.solvers.options import Allowance, Options
 from hcvopt.solvers.pilot import fly
-from hcvopt.solvers.refine import PATH_SLACK, Refinement
+from hcvopt.solvers.refine import Refinement
 from hcvopt.solvers.schedule import schedule_of
 from hcvopt.solvers.solution import Solution
 from hcvopt.solvers.sweep import Sweep

@@ -38,7 +38,7 @@ def arcs_of(problem: Problem, path: Path, stepped: bool) -> list[tuple[str, str,
     if not stepped:
         flat = ~(Along(problem, path, GAUSS).parts().curvature > 0).any(axis=1)
         # Riding a path constraint is not singular: the constraint dictates the control.
-        flat &= ~(path_violation(problem, path) > -1e-4).any(axis=1, keepdims=True)
+        flat &= ~(path_violation(problem, path)[0] > -1e-4).any(axis=1, keepdims=True)
         kinds[(kinds == INTERIOR) & flat[:, None]] = SINGULAR
     times = np.interp(
         np.arange(kinds[..., 0].size + 1) / _POINTS, range(len(path.edges)), path.edges

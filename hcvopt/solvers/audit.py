@@ -22,12 +22,14 @@ BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
 
 
 class Audit(NamedTuple):
-    """Each is by cell. The first three are in units of the objective."""
+    """Each is by cell. The first four are in units of the objective."""
 
     drift: np.ndarray  # the true cost of the policy, less the method's
     gap: np.ndarray  # what nearby controls would gain
     missed: np.ndarray  # what controls elsewhere in the box would gain beyond that
+    trespass: np.ndarray  # what is gained by exceeding path constraints between points
     wobble: np.ndarray  # the states' largest local error, relative to their peaks
+    leak: np.ndarray  # the part of that which lasts beyond the cell, with the controls' overshoot
     costate_residual: np.ndarray  # likewise, in the costate equations
     violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
     flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
@@ -42,7 +44,7 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
         point = along.parts()
         residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
         integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
-        violation = path_violation(problem, path)
+        violation, sizes = path_violation(problem, path)
         pressed = (violation > -1e-6).any(axis=1)
         gap = missed = np.zeros(len(widths))
         if free and problem.controls:
@@ -56,7 +58,9 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
             integrand @ GAUSS_WEIGHTS - path.accrued,
             gap,
             missed,
+            _trespass(path, violation * sizes),
             _local_error(residual, along.states),
+            _leak(residual, along, path),
             _local_error(backward, along.costates),
             violation,
             ~(point.curvature > 0).any(axis=1),
@@ -65,10 +69,29 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
         )
 
 
+def _trespass(path: Path, excess: np.ndarray) -> np.ndarray:
+    """A multiplier at a cell's end may belong to a peak in the next cell, so that counts too."""
+    masses = np.abs(path.pressures.means()) * np.diff(path.edges)[:, None]
+    nearby = masses + 0.5 * np.roll(masses, 1, axis=0)
+    return (nearby * np.maximum(excess, 0)).sum(axis=1)
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    peaks = np.abs(values).max(axis=(0, 1))
+    return peaks + 1e-9 * peaks.max(initial=0) + 1e-300
+
+
 def _local_error(residual: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The residual changes sign twice or more in a cell, so little of it accumulates."""
-    peaks = np.abs(values).max(axis=(0, 1))
-    return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / (peaks + 1e-9 * peaks.max() + 1e-300)).max(1)
+    return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / _peaks(values)).max(axis=1)
+
+
+def _leak(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
+    clipped = (
+        GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / _peaks(along.controls)
+    )
+    leaked = (np.abs(GAUSS_WEIGHTS @ residual) / _peaks(along.states)).max(axis=1)
+    return leaked + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
 
 
 def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:
@@ -105,17 +128,19 @@ def path_sides(graph: Graph) -> Pointwise:
     return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], sides)
 
 
-def relative_excess(problem: Problem, inputs: list[np.ndarray]) -> np.ndarray:
-    """By how much each path constraint is exceeded, against the largest value of either side."""
+def relative_excess(problem: Problem, inputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """By how much each path constraint is exceeded relative to its size, and that size."""
     left, right = path_sides(problem.graph)(*inputs[:5])
     size = np.maximum(np.abs(left), np.abs(right)).reshape(-1, left.shape[-1]).max(axis=0)
     equality = np.array([c.equality for c in problem.graph.of_kind("path")])
     # Both sides of `g == 0` vanish, which leaves only the unit to measure against.
     size = np.where((size > 0) & ~(equality & (size < 1e-2) & ~right.any()), size, 1.0)
-    return np.where(equality, np.abs(left - right), left - right) / size
+    return np.where(equality, np.abs(left - right), left - right) / size, size
 
 
-def path_violation(problem: Problem, path: Path) -> np.ndarray:
+def path_violation(problem: Problem, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """As `relative_excess`, the worst in each cell."""
     if not problem.graph.of_kind("path"):
-        return np.empty((len(path.edges) - 1, 0))
-    return relative_excess(problem, Along(problem, path, BETWEEN).inputs()).max(axis=1)
+        return np.empty((len(path.edges) - 1, 0)), np.empty(0)
+    excess, size = relative_excess(problem, Along(problem, path, BETWEEN).inputs())
+    return excess.max(axis=1), size

@@ -17,7 +17,7 @@ from hcvopt.solvers.scaling import compartments, scales_for
 from hcvopt.solvers.timeline import inputs_at, parameters_of
 from hcvopt.solvers.transcription import NODES, RADAU, SLOPES, WEIGHTS, Scales, program
 
-_MAX_ITERATIONS = 400
+_MAX_ITERATIONS = 300
 _SETTINGS = {
     # By default IPOPT steps outside the bounds, where u^1.5 is NaN, and settles for less.
     "bound_relax_factor": 0.0,
@@ -25,14 +25,15 @@ _SETTINGS = {
     "nlp_scaling_method": "none",
     "constr_viol_tol": 1e-9,
     "diverging_iterates_tol": 1e15,
-    # The program is scaled already, and banded but for a few rows.
+    "mu_min": 1e-14,
+    "sb": "yes",
+}
+# The program is scaled already, and banded but for a few rows. Very short cells undo that.
+_QUICK = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
     "min_refinement_steps": 0,
-    "mu_strategy": "adaptive",
-    "mu_min": 1e-14,
-    "sb": "yes",
 }
 _WARM = {
     "warm_start_init_point": "yes",
@@ -68,6 +69,7 @@ class Collocation:
         self.problem, self.options, self.pilot = problem, options, pilot
         self.span, self.anchor = span, anchor
         self.low, self.high = control_bounds(problem)
+        self._failed = 0
 
     def first_edges(self) -> np.ndarray:
         """Cells that follow the pilot's steps, but none much longer than even ones would be."""
@@ -84,12 +86,16 @@ class Collocation:
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         graph, tol, index = self.problem.graph, self.options.tol, mesh.variables()
         warm, cells = not np.isnan(guess.cost), len(mesh.held)
-        # IPOPT's tolerance is absolute, so the cost's scale sets the accuracy. A control in which
-        # H is flat needs far more of it.
-        sharpness = 1e3 if mesh.period is None and mesh.held.any() else 1.0
-        scales = scales_for(self.problem, guess, self.pilot, size / cells / sharpness)
+        # IPOPT's tolerance is absolute, so the cost's scale sets the accuracy. Junctions, and
+        # controls in which H is flat, need far more of it.
+        delicate = bool(graph.of_kind("path")) or (mesh.period is None and mesh.held.any())
+        scales = scales_for(
+            self.problem, guess, self.pilot, size / cells / (1e3 if delicate else 1)
+        )
         settings = _SETTINGS | (_WARM if warm else {})
-        settings |= {"tol": min(max(0.1 * tol, 1e-11), 1e-6) * min(sharpness, 10) / sharpness**0.5}
+        settings |= {} if self._failed or graph.of_kind("path") else _QUICK
+        settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
+        settings |= {"tol": min(max(0.1 * tol, 1e-11), 1e-6)}
         settings |= {"max_iter": allowance.iterations_left(_MAX_ITERATIONS)}
         settings |= {"max_wall_time": self.options.time_limit or 1e9}
         options = {f"ipopt.{key}": value for key, value in settings.items()}
@@ -110,6 +116,7 @@ class Collocation:
         )
         if status == "Solve_Succeeded":
             return path
+        self._failed += 1
         try:
             allowance.iterations_left(1)
         except SolveError as error:
@@ -117,7 +124,7 @@ class Collocation:
             raise
         unknown = f"IPOPT stops: {status.replace('_', ' ').lower()}.", "not converged"
         cause, word = _FAILURES.get(status, unknown)
-        raise SolveError(cause, "Give a `start`, or try the sweep.", word, path)
+        raise SolveError(cause, "Give a `start`, or smooth any abs, min or max.", word, path)
 
     def _stretch(self, edges: np.ndarray) -> np.ndarray:
         """How far each edge moves when the horizon grows by one."""

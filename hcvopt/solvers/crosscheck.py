@@ -12,8 +12,8 @@ from hcvopt.solvers.audit import audit
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.diagnosis import carry_out
 from hcvopt.solvers.hamiltonian import Along
+from hcvopt.solvers.marking import PATH_SLACK
 from hcvopt.solvers.options import Options, checked
-from hcvopt.solvers.refine import PATH_SLACK
 from hcvopt.solvers.solution import Solution
 from hcvopt.solvers.solve import obstacle_to_sweep, require_solvable, solve
 

@@ -24,7 +24,8 @@ def basis(fractions: Fractions, terms: int, derivative: bool = False) -> np.ndar
 
 @cache
 def _fit(fractions: Fractions) -> np.ndarray:
-    return np.linalg.inv(basis(fractions, len(fractions)))
+    inverse = np.linalg.inv(basis(fractions, len(fractions)))
+    return np.where(np.abs(inverse) < 1e-13, 0.0, inverse)
 
 
 def quadrature(fractions: Fractions) -> np.ndarray:

@@ -10,6 +10,8 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.problem import Problem, control_bounds, value_vector
 from hcvopt.solvers.audit import relative_excess
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, points_in
+from hcvopt.solvers.marking import PATH_SLACK, Attempt
+from hcvopt.solvers.options import Options
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pilot import Pilot
 from hcvopt.solvers.sampling import arguments
@@ -26,6 +28,8 @@ def diagnosed(error: SolveError, problem: Problem, path: Path, pilot: Pilot) -> 
         return SolveError(cause, pilot.failure.advice, pilot.failure.status)
     with np.errstate(all="ignore"):
         found = _unbounded(problem, path, pilot, error.status == "unbounded")
+        if found is not None and problem.graph.constraints and _replayed(problem, path, True):
+            found = None  # It got there by breaking a constraint.
         if found is None and error.status != "unresolved":
             found = _replayed(problem, path, error.status == "infeasible")
     return found or error
@@ -112,7 +116,7 @@ def check_start(problem: Problem, slack: float) -> None:
             problem, arguments(problem, np.zeros(1), start, np.clip(0, low, high))
         )
     for constraint, value, fixed in zip(
-        graph.of_kind("path"), excess[0], _on_states(graph), strict=True
+        graph.of_kind("path"), excess[0][0], _on_states(graph), strict=True
     ):
         if fixed and value > max(slack, 1e-12):
             raise SolveError(
@@ -126,3 +130,51 @@ def check_start(problem: Problem, slack: float) -> None:
 @per_graph
 def _on_states(graph: Graph) -> list[bool]:
     return [not ca.depends_on(c.left - c.right, graph.u) for c in graph.of_kind("path")]
+
+
+def stalled(attempt: Attempt, method: str, options: Options) -> SolveError:
+    if options.relaxation:
+        return SolveError(
+            f"The textbook sweep with weight {options.relaxation:g} does not converge.",
+            "Leave out `relaxation` for safeguarded steps, or try a smaller weight.",
+            "not converged",
+        )
+    return SolveError(
+        f"The {method} stalls with a relative error near {attempt.error:.1e}.",
+        "Try the other method, or smooth any abs, min or max of a control.",
+        "not converged",
+    )
+
+
+def too_coarse(attempt: Attempt, tol: float) -> SolveError:
+    fault = f"the objective's relative error is about {attempt.error:.1e}"
+    if attempt.error <= tol:
+        fault = "the states or the path constraints are not resolved"
+    return SolveError(
+        f"The mesh of {len(attempt.errors)} cells is too coarse for tol = {tol:g}: {fault}.",
+        "Leave out `mesh`, give a finer one, or loosen tol.",
+        "unresolved",
+    )
+
+
+def unresolved(attempt: Attempt | None, method: str, tol: float) -> SolveError:
+    assert attempt is not None, "setbacks run out before rounds do"
+    edges, report = attempt.path.edges, attempt.report
+    if attempt.missed.sum() > max(attempt.errors.sum(), tol / 2):
+        return SolveError(
+            "The control does not minimise the Hamiltonian near "
+            f"t = {edges[attempt.missed.argmax()]:.6g}, and no nearby policy does.",
+            "The optimum may chatter: make the cost convex in the controls, or give `periods`.",
+            "not minimal",
+        )
+    what, errors = "the objective's error", attempt.errors
+    if attempt.error <= tol:
+        what, errors = "the states' error", report.wobble
+        if report.violation.max(initial=0) > PATH_SLACK * tol:
+            what, errors = "a path constraint's violation", report.violation.max(axis=1).clip(0)
+    return SolveError(
+        f"The {method} cannot meet tol = {tol:g}: on {len(errors)} cells {what} is about "
+        f"{errors.sum():.1e}, mostly near t = {edges[errors.argmax()]:.6g}.",
+        "Loosen tol, or smooth what is abrupt there.",
+        "unresolved",
+    )

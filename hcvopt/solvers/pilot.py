@@ -17,6 +17,7 @@ _TOL, _TRAIL = 1e-5, 4096
 class Pilot(NamedTuple):
     states: Curve  # its edges are the integrator's steps
     controls: Curve
+    cost: float
     size: float  # of the objective
     peaks: np.ndarray  # of each state, under any of the policies
     stiff: bool
@@ -25,17 +26,22 @@ class Pilot(NamedTuple):
     def path(self, problem: Problem) -> Path:
         """The flight as a first guess, with no costates or multipliers yet."""
         graph, edges = problem.graph, self.states.edges
+        controls = self.controls.on(edges)
         costates = Curve.constant(edges, np.zeros(len(graph.states)))
         pressures = Curve.constant(edges, np.zeros(len(graph.of_kind("path"))))
         prices = np.zeros(len(graph.of_kind("integral", "terminal")))
-        return Path(self.states, self.controls, costates, prices, pressures)
+        return Path(self.states, controls, costates, prices, pressures)
 
 
 def fly(problem: Problem, start: Curve | None) -> Pilot:
     """Follow the given start or, without one or if it fails, the best constant policy."""
     values, n = value_vector(problem), len(problem.states)
     start = start and start.stretched(values[-1])
-    levels = trial_levels(problem) if start is None else np.zeros((1, len(problem.controls)))
+    levels = np.zeros((1, len(problem.controls)))
+    if start is None:
+        levels = trial_levels(problem)
+        low, high = levels.min(axis=0), levels.max(axis=0)
+        levels = np.vstack([levels, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high])
     course, rows = plan_course(problem, start), scenario_rows(problem, levels)
     runs = integrate(problem, course, rows, _TOL, trail=_TRAIL + 2 * len(course.segments))
     sound = runs.status == 0
@@ -45,7 +51,7 @@ def fly(problem: Problem, start: Curve | None) -> Pilot:
         ends, best = np.array([0.0, values[-1]]), runs.endings[:, -2].argmax()
         flat = Curve.constant(ends, values[:n]), Curve.constant(ends, levels[best])
         failure = breakdown(problem, course, rows[best], runs.endings[best])
-        return Pilot(*flat, 0.0, np.abs(values[:n]), False, failure)
+        return Pilot(*flat, np.nan, 0.0, np.abs(values[:n]), False, failure)
 
     best = np.where(sound, problem.graph.sign * runs.objective, np.inf).argmin()
     trails = runs.trails[:, : int(runs.steps[sound].max())]
@@ -57,8 +63,19 @@ def fly(problem: Problem, start: Curve | None) -> Pilot:
     return Pilot(
         states,
         start or Curve.constant(times[[0, -1]], levels[best]),
+        float(problem.graph.sign * runs.objective[best]),
         float(sizes[(sizes > 0).argmax()]),
         np.fmax(peaks, np.abs(values[:n])),
         bool(runs.implicit[best]),
         None,
     )
+
+
+def another_flight(problem: Problem, pilot: Pilot, tries: int) -> Pilot:
+    """The pilot's own flight at first, then ramps that fall and rise, as symmetry can mislead."""
+    if not tries:
+        return pilot
+    levels = trial_levels(problem)
+    shares = np.array([[0.8], [0.3]] if tries % 2 else [[0.1], [0.6]])
+    ramp = levels.min(axis=0) + shares * np.ptp(levels, axis=0)
+    return fly(problem, Curve.linear(np.array([0.0, 1.0]), ramp))

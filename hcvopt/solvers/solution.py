@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.description import label, time_label
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.curve import ENDS, Curve, merged
 from hcvopt.solvers.options import Options, increasing_times
@@ -182,13 +183,14 @@ class Solution:
                 idle = simulate(problem.with_values(horizon=self.horizon), tol=1e-6).states
             except SolveError:
                 idle = None  # Some models blow up unless they are controlled.
-        labels = {}
-        for name in (*problem.states, *problem.controls):
-            meaning, unit = problem.meanings.get(name), problem.units.get(name)
-            labels[name] = name + f": {meaning}" * bool(meaning) + f" ({unit})" * bool(unit)
-        time_label = "time" + f" ({problem.time_unit})" * bool(problem.time_unit)
+        labels = {name: label(problem, name) for name in (*problem.states, *problem.controls)}
         return plot_trajectories(
-            self.states, self.controls, idle, labels=labels, time_label=time_label, axes=axes
+            self.states,
+            self.controls,
+            idle,
+            labels=labels,
+            time_label=time_label(problem),
+            axes=axes,
         )
 
     def save(self, path: "PathLike", overwrite: bool = False) -> None:

@@ -87,7 +87,7 @@ def solve_from(
     problem: Problem, options: Options, start: Solution | Curve | None, climbed: bool = False
 ) -> Solution:
     """As `solve`, with everything checked. `climbed` says that even meshes have been tried."""
-    reason = _USUAL if options.method == "auto" else _ASKED
+    reason = _USUAL if options.method == "auto" and not options.relaxation else _ASKED
     what = obstacle_to_sweep(problem)
     sweeps = options.method != "collocation" and not what
     if sweeps and not climbed and suits_ladder(problem, options):

@@ -7,21 +7,23 @@ from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.arcs import FINE, INTERIOR, kinds_of, runs_of
 from hcvopt.solvers.audit import Audit
 from hcvopt.solvers.curve import SIMPSON, Curve, merged, points_in, subdivided
+from hcvopt.solvers.diagnosis import carry_out
 from hcvopt.solvers.hamiltonian import Along
 from hcvopt.solvers.path import Path
-from hcvopt.solvers.diagnosis import carry_out
 
 _DISPLAY_CELLS = 200
 # A peak or a trough on fewer cells than this is ringing.
 _LEAST_PLATEAU = 4
 
 
-def tidied(problem: Problem, path: Path, report: Audit, allowed: float, tol: float) -> Path:
-    """The tidiest version of the path whose replay costs no more than `allowed` beyond its own."""
+def tidied(problem: Problem, path: Path, report: Audit, size: float, tol: float) -> Path:
+    """The tidiest version of the path that still replays to its objective and constraints."""
     if not problem.controls:
         return path
     try:
         objective, misses = carry_out(problem, path, tol / 100)
+        reported = problem.graph.sign * path.cost
+        allowed = max(abs(objective - reported) + 0.05 * tol * size, 0.7 * tol * size)
         for pool, smooth in (True, True), (False, True), (True, False), (False, False):
             candidate = _with_steps(problem, path, report, pool)
             if smooth and not report.flat.all():
@@ -29,7 +31,7 @@ def tidied(problem: Problem, path: Path, report: Audit, allowed: float, tol: flo
             new_objective, new_misses = carry_out(problem, candidate, tol / 100)
             pairs = zip(misses, new_misses, strict=True)
             kept = all(new.excess <= max(old.excess, 0) + tol for old, new in pairs)
-            if kept and abs(new_objective - objective) <= allowed:
+            if kept and abs(new_objective - reported) <= allowed:
                 return candidate
     except SolveError:
         pass  # A policy that cannot be replayed in open loop is best left as it was found.

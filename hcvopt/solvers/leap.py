@@ -1,0 +1,49 @@
+"""Recover from a local minimum of the Hamiltonian, by leaping to its least value over the box."""
+
+import numpy as np
+
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.arcs import runs_of
+from hcvopt.solvers.audit import scan
+from hcvopt.solvers.curve import Curve
+from hcvopt.solvers.hamiltonian import Along
+from hcvopt.solvers.marking import Attempt
+from hcvopt.solvers.path import Path
+
+
+class Leaper:
+    """H holds the costates fixed, so a full leap overshoots a switch.
+
+    Each stretch that would gain leaps over about `share` of its length, and that share is learnt
+    from how much of the promised gain comes true.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.share = problem, 1.0
+        self._origin: Attempt | None = None
+        self._promised = 0.0
+
+    def leap(self, origin: Attempt, edges: np.ndarray) -> Path:
+        path = origin.path.on(edges)
+        best, gains = scan(self.problem, Along(self.problem, path, (0.5,)))
+        gain, coefficients = gains[:, 0], path.controls.coefficients.copy()
+        moved = gain > 1e-3 * gain.max()
+        for first, stop in runs_of(moved):
+            moved[first:stop] &= gain[first:stop] > (1 - self.share) * gain[first:stop].max()
+        coefficients[moved] = 0.0
+        coefficients[moved, 0] = best[moved, 0]
+        self._origin = origin if moved.any() else None
+        self._promised = gain * moved @ np.diff(edges)
+        return path._replace(controls=Curve(edges, coefficients))
+
+    def better(self, landing: Attempt) -> Attempt:
+        """Where a leap landed, or where it began if that was better."""
+        origin, self._origin = self._origin, None
+        if origin is None:
+            return landing
+        gained = origin.true_cost - landing.true_cost
+        # The best share, if the gain is quadratic in it.
+        bend = (1 - gained / self._promised) * (2 - self.share) / self.share
+        self.share = float(np.clip(1 / (1 + max(bend, 0)), 0.3 * self.share, 1))
+        doubt = origin.errors.sum() * origin.size
+        return landing if gained > -doubt else origin

@@ -1,0 +1,84 @@
+"""Decide into how many pieces each cell of a mesh is cut."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.solvers.arcs import FINE, INTERIOR, kinds_of
+from hcvopt.solvers.audit import Audit
+from hcvopt.solvers.curve import GAUSS
+from hcvopt.solvers.mesh import Mesh
+from hcvopt.solvers.path import Path
+
+MAX_PIECES = 8
+# Path constraints hold everywhere to this many times `tol`, relative to their size.
+PATH_SLACK = 10
+# A singular arc is drawn in steps no longer than this share of the horizon.
+_SINGULAR_STEP = 1 / 100
+
+
+class Attempt(NamedTuple):
+    """A solve on one mesh, and its errors relative to the `size` of the objective."""
+
+    mesh: Mesh
+    path: Path
+    report: Audit
+    size: float
+    errors: np.ndarray  # by cell, of the discretisation
+    missed: np.ndarray  # by cell, what a leap to another control would gain
+    slack: float  # what the optimiser left
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh, path: Path, report: Audit, floor: float) -> "Attempt":
+        size = max(abs(path.cost), 1e-5 * report.turnover, floor) or 1.0
+        errors = (np.abs(report.drift) + 1.5 * report.gap + report.trespass) / size
+        if problem.graph.constraints:
+            # Priced errors may cancel in the objective, but the constraints must hold too.
+            errors = np.maximum(errors, 0.5 * report.leak)
+        errors, mesh = np.nan_to_num(errors, nan=1e9, posinf=1e9), mesh._replace(edges=path.edges)
+        return cls(mesh, path, report, size, errors, report.missed / size, 2 * path.slack / size)
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.sum() + self.missed.sum() + self.slack + 1e-15)
+
+    @property
+    def true_cost(self) -> float:
+        """The cost of the local optimum that the path approximates."""
+        return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
+
+
+def pieces_for(problem: Problem, attempt: Attempt, tol: float, order: int) -> np.ndarray:
+    """Enough for the objective, the states, the path constraints and the times of switches."""
+    mesh, path, report = attempt[:3]
+    pieces, junction = (report.wobble / np.sqrt(tol)) ** (1 / 4), np.zeros(len(mesh.held), bool)
+    if mesh.period is None and problem.controls:
+        kinds = kinds_of(path.controls.within(GAUSS), *control_bounds(problem))
+        kinds = np.where(report.pressed[:, None, None], kinds + 4, kinds)
+        changes = _beside_changes(kinds[:, 0], kinds[:, -1]) | (np.ptp(kinds, axis=1) > 0)
+        junction, shares = changes.any(axis=1), mesh.widths / path.horizon
+        singular = (report.flat & (kinds == INTERIOR).all(axis=1) & ~changes).any(axis=1)
+        switching = (changes & report.flat).any(axis=1)
+        pieces = np.fmax(pieces, np.minimum(switching * shares / FINE, 4) - 1e-6)
+        pieces = np.fmax(pieces, singular * shares / _SINGULAR_STEP - 1e-6)
+    # At a junction, every error is of lower order.
+    boost = np.where(junction, 1.5, 1.0)
+    violation = report.violation.max(axis=1, initial=0) / (PATH_SLACK * tol)
+    pieces = np.fmax(pieces, np.where(violation > 0.8, (3 * violation) ** (boost / 3), 1))
+    if attempt.error > tol:
+        leaping = attempt.missed > 1e-3 * tol / len(junction)
+        errors = attempt.errors + attempt.missed * (junction | _beside_changes(leaping, leaping))
+        # The fewest cells for a total error have equal errors. While some are gross, they taint
+        # the estimates of the rest, which can wait.
+        roots, goal = errors ** (1 / (order + 1)), max(0.4 * tol, 1e-4 * errors.sum())
+        pieces = np.fmax(pieces, (roots * (roots.sum() / goal) ** (1 / order)) ** boost)
+    return np.ceil(pieces).clip(1, MAX_PIECES).astype(int)
+
+
+def _beside_changes(firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+    """The cells on either side of an edge across which a value changes."""
+    beside = np.zeros(firsts.shape, bool)
+    beside[1:] = firsts[1:] != lasts[:-1]
+    beside[:-1] |= beside[1:].copy()
+    return beside
