@@ -49,7 +49,7 @@ def address(array: np.ndarray | None) -> int:
     """Where a contiguous array starts, or null. The caller keeps the array alive."""
     if array is None or not array.size:
         return 0
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
 
 
 def workspace(doubles: int) -> int:

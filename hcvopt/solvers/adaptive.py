@@ -44,7 +44,7 @@ def by_collocation(
 def _with_free_horizon(
     problem: Problem, options: Options, start: Curve | None, allowance: Allowance
 ) -> Solution:
-    """Dated changes cannot stretch, so the horizon is sought between each two, and the best kept."""
+    """Dated changes cannot stretch, so seek the horizon between each two, and keep the best."""
     low, high = np.array(problem.horizon)
     dates = timeline(problem).knots
     if isinstance(options.periods, tuple):

@@ -5,7 +5,7 @@ import numpy as np
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.audit import path_violation
 from hcvopt.solvers.curve import GAUSS
-from hcvopt.solvers.hamiltonian import Along
+from hcvopt.solvers.hamiltonian import Along, is_flat
 from hcvopt.solvers.path import Path
 
 LOWER, UPPER, INTERIOR, SINGULAR = range(4)
@@ -36,7 +36,7 @@ def arcs_of(problem: Problem, path: Path, stepped: bool) -> list[tuple[str, str,
     along = Along(problem, path, tuple((np.arange(_POINTS) + 0.5) / _POINTS))
     kinds = kinds_of(along.controls, along.low, along.high)
     if not stepped:
-        flat = ~(Along(problem, path, GAUSS).parts().curvature > 0).any(axis=1)
+        flat = is_flat(Along(problem, path, GAUSS).parts())
         # Riding a path constraint is not singular: the constraint dictates the control.
         flat &= ~(path_violation(problem, path)[0] > -1e-4).any(axis=1, keepdims=True)
         kinds[(kinds == INTERIOR) & flat[:, None]] = SINGULAR

@@ -14,7 +14,7 @@ import numpy as np
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Fractions
-from hcvopt.solvers.hamiltonian import Along, Point, probes_of, shape_of
+from hcvopt.solvers.hamiltonian import Along, Point, is_flat, probes_of, shape_of
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pointwise import Pointwise
 
@@ -45,7 +45,7 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
         residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
         integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
         violation, sizes = path_violation(problem, path)
-        pressed = (violation > -1e-6).any(axis=1)
+        pressed = violation.max(axis=1, initial=-1) > -1e-6
         gap = missed = np.zeros(len(widths))
         if free and problem.controls:
             gain = _local_gain(along, point, pressed)
@@ -63,7 +63,7 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
             _leak(residual, along, path),
             _local_error(backward, along.costates),
             violation,
-            ~(point.curvature > 0).any(axis=1),
+            is_flat(point),
             pressed,
             float(np.abs(path.accrued).sum()),
         )

@@ -158,7 +158,7 @@ def simulate_batch(
         labels = labels.iloc[np.repeat(np.arange(len(labels)), len(at))]
         labels = labels.set_axis(index.set_names(["scenario", "time"]))
         endings = np.repeat(endings, len(at), axis=0)
-    columns = _outcome(*endings.T, _INTEGRATORS)
+    columns = _outcome(endings[:, 0], endings[:, 1], endings[:, 2], _INTEGRATORS)
     names = [f"final {name}" if name in _OUTCOME else name for name in problem.states]
     return _frame(labels, columns | dict(zip(names, states.reshape(-1, n).T, strict=True)))
 

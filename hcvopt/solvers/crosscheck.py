@@ -87,7 +87,7 @@ def crosscheck(
     checks: Checks = {}
     with np.errstate(all="ignore"):
         if len(solutions) == 2:
-            checks |= _differences(*solutions, tol=tol, stepped=periods is not None)
+            checks |= _differences(solutions[0], solutions[1], tol, periods is not None)
         elif solutions and not failures:
             checks |= _resimulation(solutions[0], tol)
         for solution in solutions:
@@ -107,9 +107,10 @@ def _verdict(
         f"{name} {row['value']:.1e}, above {row['limit']:.1e}" for name, row in failed.iterrows()
     )
     if obstacle:
+        outcome = f"fails: {faults}" if faults else "passes"
         return (
             f"The sweep cannot take {obstacle}, so collocation's answer was checked by independent "
-            f"re-simulation and Pontryagin's conditions. It {f'fails: {faults}' if faults else 'passes'}."
+            f"re-simulation and Pontryagin's conditions. It {outcome}."
         )
     if not faults:
         return "The two methods agree, and both answers meet Pontryagin's conditions."
@@ -157,12 +158,14 @@ def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> C
     effect = np.abs(point.slope * change) + np.abs(point.curvature) * change**2 / 2
     felt = stepped | ~(effect * first.horizon <= tol * size)
     peaks, limit = np.abs(along.states).max(axis=(0, 1)), 10 * tol**0.5
+    least_level = np.where(high - low < 1e3, 0.1 * (high - low), 0)
+    costates = second.costates(along.times)
     return {
         "objective": (abs(one.objective - other.objective) / size, 2 * tol),
         "states": (apart(along.states, second.states(along.times), 1e-6 * peaks.max()), limit),
-        "controls": (apart(along.controls, controls, np.where(high - low < 1e3, 0.1 * (high - low), 0), felt), 2 * limit),
-        "costates": (apart(along.costates, second.costates(along.times), 1e-4 * size / peaks), 2 * limit),
-    }  # fmt: skip
+        "controls": (apart(along.controls, controls, least_level, felt), 2 * limit),
+        "costates": (apart(along.costates, costates, 1e-4 * size / peaks), 2 * limit),
+    }
 
 
 def _resimulation(solution: Solution, tol: float) -> Checks:

@@ -150,7 +150,7 @@ class Sweeper:
         warm: tuple[int, np.ndarray] | None = None,
         only: bool = False,
     ) -> None:
-        """Fill the outputs. `warm` is a level and a policy to start from, and `only` stays there."""
+        """Fill the outputs. `warm` is a level and a policy to start from; `only` stays there."""
         key = width, gradients is not None
         kernel, doubles, model, settings, meshes = self._calls.get(key) or self._prepare(*key)
         if warm is not None:

@@ -1,4 +1,4 @@
-"""The gradient of the optimum, by the envelope theorem: that of the Lagrangian at a fixed policy."""
+"""The optimum's gradient, by the envelope theorem: that of the Lagrangian at a fixed policy."""
 
 import casadi as ca
 import numpy as np

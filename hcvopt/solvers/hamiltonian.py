@@ -44,6 +44,11 @@ class Point(NamedTuple):
     pull: np.ndarray  # d H / d states
 
 
+def is_flat(point: Point) -> np.ndarray:
+    """Whether H is nowhere convex in a control within a cell, (cells, controls)."""
+    return np.logical_not((point.curvature > 0).any(axis=1))
+
+
 @per_graph
 def symbolic(graph: Graph) -> Symbolic:
     running = integrands(graph)

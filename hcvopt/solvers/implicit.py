@@ -63,7 +63,8 @@ def integrate_implicitly(
 
     n, horizon = len(problem.states), row[-1]
     rates, jacobian, finish = (Rates(problem, row, name) for name in _functions(problem.graph))
-    time, state, steps, status = 0.0, np.append(row[:n], 0.0), [], Status.CONVERGED
+    time, state, status = 0.0, np.append(row[:n], 0.0), Status.CONVERGED
+    steps: list[tuple[float, ...]] = []
     # Its multistep formulas need a tighter tolerance for the same global error.
     relative = max(tol / 10, 3e-14)
     absolute = relative * 1e-10 * (np.abs(state).max() or 1.0)

@@ -77,7 +77,7 @@ def count(value: Any, place: str, most: float = np.inf) -> int:
 
 
 def increasing_times(given: Any, place: str, end: float, most: int = MAX_TIMES) -> np.ndarray:
-    if hasattr(given, "__len__") and getattr(given, "ndim", 1) and len(given) > most:
+    if hasattr(given, "__len__") and getattr(given, "ndim", None) != 0 and len(given) > most:
         raise ProblemError(f"{place}: {len(given):,} times exceed the limit of {most:,}.")
     try:
         times = np.atleast_1d(np.array(given, dtype=float))

@@ -51,7 +51,7 @@ class Refinement:
         self.problem, self.options, self.pilot = problem, options, pilot
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
-        self.setbacks = 0
+        self.setbacks = 0.0
 
     def run(self) -> Solution:
         problem, tol = self.problem, self.options.tol

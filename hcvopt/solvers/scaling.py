@@ -56,7 +56,7 @@ def compartments(problem: Problem, pilot: Pilot) -> np.ndarray:
     """Which states can never go negative: at zero their rate is not, wherever the others are."""
     n, count = len(problem.states), 16
     random = np.random.default_rng(0)
-    low, high = np.nan_to_num(control_bounds(problem), posinf=1e9, neginf=-1e9)
+    low, high = (side.clip(-1e9, 1e9) for side in control_bounds(problem))
     u = np.where(random.random((count, 1, len(low))) < 0.5, low, high)
     t = random.random((count, 1)) * pilot.states.edges[-1]
     sizes = random.random((count, 1, n)) ** 4 * np.where(pilot.peaks > 0, pilot.peaks, 1.0)

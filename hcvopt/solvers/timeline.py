@@ -1,4 +1,4 @@
-"""What a model's dependence on time asks of a mesh: edges at its jumps, and cells for its pulses."""
+"""What a model's dependence on time asks of a mesh: edges at its jumps, cells for its pulses."""
 
 from typing import NamedTuple
 

@@ -171,7 +171,7 @@ def _choice(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
 
 
-_PAIR = [Lanes, Lanes]
+_PAIR: list[type] = [Lanes, Lanes]
 _define([operator.add, operator.iadd], _PAIR, Lanes, _arithmetic("fadd"))
 _define([operator.sub, operator.isub], _PAIR, Lanes, _arithmetic("fsub"))
 _define([operator.mul, operator.imul], _PAIR, Lanes, _arithmetic("fmul"))

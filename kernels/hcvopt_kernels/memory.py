@@ -77,7 +77,7 @@ def load_lanes(table: int, first: int, count: int, size: int, rows: Any) -> None
 def store_lanes(
     rows: Any, size: int, chosen: Any, table: int, first: int, count: int, stride: int
 ) -> None:
-    """Write the lanes where `chosen[0]` is not zero to a table (count, stride), unless it is null."""
+    """Write the lanes where `chosen[0]` is not zero to a table (count, stride), if there is one."""
     if table == 0:
         return
     width, cells, flags = width_of(rows), doubles(rows, 0), doubles(chosen, 0)
