@@ -33,6 +33,8 @@ _HOMES = {
     "evaluate_strategies": "analysis.economics",
     "plot_bifurcation": "analysis.plots",
     "plot_plane": "analysis.plots",
+    "ValueFunction": "policy.value",
+    "allocate": "policy.allocation",
     "reproduce": "papers.reproduce",
 }
 __all__ = sorted(_HOMES)

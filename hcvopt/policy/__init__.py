@@ -1,0 +1,1 @@
+"""The solver as a building block of larger optimisations, and policy tools built on it."""
