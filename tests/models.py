@@ -1,0 +1,27 @@
+"""Small models that several test files share, since each new one is compiled."""
+
+from math import inf
+from pathlib import Path
+
+import hcvopt
+from hcvopt import Problem
+
+
+def case(name):
+    return hcvopt.load(Path(__file__).parent / "cases" / f"{name}.toml")
+
+
+def scalar(dynamics, running="0", *, x=1, u=(-inf, inf), horizon=1, **sections):
+    """One state x and one control u."""
+    sections.setdefault("objective", {"running": running})
+    return Problem(
+        horizon=horizon, states={"x": x}, controls={"u": u}, dynamics={"x": dynamics}, **sections
+    )
+
+
+# With a = 0 and x = 1, the optimum is tanh(horizon).
+REGULATOR = scalar("a*x + u", "x^2 + u^2", parameters={"a": 0})
+# x follows u at the rate k. As k grows, the optimum tends to horizon/2, at u = 1/2.
+STIFF = scalar("k*(u - x)", "(x - 1)^2 + u^2", x=0.5, u=(0, 2), horizon=10, parameters={"k": 1e7})
+# Uncontrolled, x is infinite at t = 1/(a*x(0)).
+EXPLOSIVE = scalar("a*x^2 - u", "x^2 + u^2", u=(0, 0.1), horizon=2, parameters={"a": 1})

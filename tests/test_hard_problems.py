@@ -1,0 +1,145 @@
+"""Prices, periods, dated changes, stiffness and local optima, against closed forms."""
+
+from math import sqrt, tanh
+
+import numpy as np
+import pytest
+from models import REGULATOR, STIFF, case, scalar
+
+import hcvopt
+
+both_methods = pytest.mark.parametrize("method", ["sweep", "collocation"])
+
+
+@both_methods
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(
+    ("constraints", "optimum", "price"),
+    [
+        ({"terminal": ["x == 3"]}, 4, 4),
+        ({"terminal": ["x >= 3"]}, 4, 4),
+        ({"terminal": ["x <= 3"]}, 0, 0),
+        ({"integral": ["u <= -1"]}, 1, -2),
+        ({"integral": ["u == 2"]}, 4, 4),
+    ],
+)
+def test_shadow_prices(constraints, optimum, price, sense, method):
+    objective = {"running": f"{sense}*(1 + u^2)", "sense": ["", "minimize", "maximize"][sense]}
+    best = hcvopt.solve(scalar("u", objective=objective, constraints=constraints), method)
+    assert best.objective == pytest.approx(sense * (1 + optimum), rel=1e-6)
+    assert best.shadow_prices.tolist() == pytest.approx([sense * price], 1e-4, 1e-5)
+
+
+@pytest.mark.parametrize("relation", ["u >= 2", "u == 2"])
+def test_a_mixed_path_constraint_has_a_price(relation):
+    best = hcvopt.solve(scalar("u", "u^2", constraints={"path": [relation]}))
+    assert (best.objective, *best.shadow_prices) == pytest.approx((4, 4), rel=1e-5)
+
+
+def test_a_cap_holds_between_mesh_points():
+    best = hcvopt.solve(case("capped-prevalence"))
+    replayed = hcvopt.simulate(best.problem, best, times=np.linspace(0, 100, 20_001))
+    assert replayed.states["I"].max() == pytest.approx(0.1, rel=1e-5)
+
+
+@both_methods
+def test_one_level_throughout(method):
+    best = hcvopt.solve(REGULATOR, method, periods=1)
+    assert best.controls["u"].to_numpy() == pytest.approx(-3 / 8, rel=1e-4)
+    assert best.objective == pytest.approx(13 / 16, rel=1e-6)
+    assert best.loss == pytest.approx(13 / 16 / tanh(1) - 1, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("problem", "periods"),
+    [
+        (hcvopt.load("shah"), [0, 1, 2.5, 7]),
+        (hcvopt.load("abdullahi"), 5),
+        (case("lockdown-budget"), 10),
+    ],
+)
+def test_the_methods_agree_over_periods(problem, periods):
+    verdict = hcvopt.crosscheck(problem, periods=periods)
+    assert verdict.agree, verdict.reason
+    for best in verdict.sweep, verdict.collocation:
+        assert best.loss > 0 and best.controls.nunique().max() <= np.size(periods) * np.max(periods)
+        assert hcvopt.simulate(problem, best).objective == pytest.approx(best.objective, rel=1e-6)
+
+
+@both_methods
+def test_a_concave_cost_over_one_period_finds_the_better_bound(method):
+    # Each control is locally best at both of its bounds, and every constant start is wrong.
+    problem = scalar("u", "(0.9 + 0.2*step(t - 0.5))*sqrt(u) - u", x=0, u=(0, 1))
+    assert hcvopt.solve(problem, method, periods=2).objective == pytest.approx(-0.05, rel=1e-6)
+
+
+@both_methods
+@pytest.mark.parametrize(
+    ("price", "sections", "mean"),
+    [
+        ("1 + 3*step(t - 0.37)", {}, 0.37 + 0.63 / 4),
+        (
+            "c",
+            {"inputs": {"c": {"times": [0, 0.37], "values": [1, 4], "interpolation": "step"}}},
+            0.37 + 0.63 / 4,
+        ),
+        ("1/c", {"inputs": {"c": {"times": [0, 0.37], "values": [1, 3]}}}, 0.37 * 2 + 0.63 * 3),
+    ],
+)
+def test_prices_that_change_in_time(price, sections, mean, method):
+    """The best control is 1/price, and the optimum is minus its mean."""
+    best = hcvopt.solve(scalar("u", f"({price})*u^2 - 2*u", **sections), method)
+    assert best.objective == pytest.approx(-mean, rel=1e-6)
+    assert best.sample(f"({price})*u").to_numpy() == pytest.approx(1, rel=1e-4)
+
+
+@both_methods
+def test_the_gradient_sees_a_date_move(method):
+    problem = scalar("u", "(1 + 3*step(t - date))*u^2 - 2*u", parameters={"date": 0.37})
+    assert hcvopt.solve(problem, method).gradient["date"] == pytest.approx(-0.75, rel=1e-5)
+
+
+def test_a_free_horizon_across_a_dated_change():
+    problem = scalar(
+        "u", "1 + 3*step(t - 1) + u^2", x=0, horizon=[0.1, 9], constraints={"terminal": ["x == 4"]}
+    )
+    best = hcvopt.solve(problem)
+    assert (best.horizon, best.objective) == pytest.approx((2, 13), rel=1e-4)
+
+
+def test_a_stiff_model_goes_to_collocation():
+    best = hcvopt.solve(STIFF)
+    assert best.method == "collocation" and "stiff" in best.reason
+    assert best.objective == pytest.approx(5, rel=1e-6)
+
+
+def test_boundary_layers_need_few_cells():
+    best = hcvopt.solve(REGULATOR.with_values(a=-1, horizon=1e6))
+    assert best.objective == pytest.approx(sqrt(2) - 1, rel=1e-6)
+    assert len(best._detail.path.edges) < 300
+
+
+@both_methods
+def test_multistart_reports_distinct_optima(method):
+    tilted = scalar("u", "(x^2 - 1)^2 + 0.1*x + u^2", x=0, u=(-2, 2), horizon=5)
+    optima = hcvopt.multistart(tilted, 6, seed=1, method=method)
+    assert [round(best.states["x"].iloc[-1]) for best in optima] == [-1, 1]
+    again = hcvopt.multistart(tilted, 6, seed=1, method=method)
+    assert [best.objective for best in again] == [best.objective for best in optima]
+    assert len(hcvopt.multistart(REGULATOR, method=method)) == 1
+
+
+@both_methods
+def test_a_warm_start_saves_iterations(method):
+    problem = hcvopt.load("moneim")
+    nearby, earlier = problem.with_values(w_treat=2.02e5), hcvopt.solve(problem, method)
+    cold, warm = (hcvopt.solve(nearby, method, start=start) for start in (None, earlier))
+    assert warm.objective == pytest.approx(cold.objective, rel=2e-6)
+    assert warm.iterations < cold.iterations
+
+
+def test_ipopt_is_silent_unless_asked(capfd):
+    hcvopt.solve(REGULATOR, "collocation")
+    assert capfd.readouterr() == ("", "")
+    hcvopt.solve(REGULATOR, "collocation", verbose=True)
+    assert "Optimal Solution Found" in capfd.readouterr().out
