@@ -34,7 +34,13 @@ _HOMES = {
     "plot_bifurcation": "analysis.plots",
     "plot_plane": "analysis.plots",
     "ValueFunction": "policy.value",
+    "ScheduleObjective": "policy.schedule",
+    "casadi_functions": "policy.functions",
+    "add_to_opti": "policy.opti",
     "allocate": "policy.allocation",
+    "trade_off": "policy.tradeoff",
+    "robust_policy": "policy.robust",
+    "compare_controls": "policy.subsets",
     "reproduce": "papers.reproduce",
 }
 __all__ = sorted(_HOMES)

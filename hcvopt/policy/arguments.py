@@ -6,6 +6,7 @@ import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.model.problem import Problem
+from hcvopt.solvers.solve import obstacle_to_sweep
 
 
 def finite_array(given: Any, place: str) -> np.ndarray:
@@ -22,3 +23,9 @@ def unused_name(problem: Problem, stem: str) -> str:
     while stem in problem.graph.names:
         stem += "_"
     return stem
+
+
+def require_fixed_steps(problem: Problem, tool: str) -> None:
+    """Refuse what RK4 passes under a given policy cannot take."""
+    if what := obstacle_to_sweep(problem):
+        raise ProblemError(f"{tool} cannot take {what}. add_to_opti can.")

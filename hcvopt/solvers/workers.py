@@ -18,7 +18,7 @@ T = TypeVar("T")
 # A chunk is long enough to hide its overhead, and short enough for the cache and for Ctrl-C.
 _SHORTEST, _LONGEST, _SLOW_LONGEST = 16 * LANES, 256 * LANES, 8
 # Fewer slow rows than this are done before processes could start.
-_WORTH_PROCESSES = 16
+WORTH_PROCESSES = 16
 # Tasks handed to an executor at a time. A cluster may grow, so its present size is no guide.
 _QUEUED = 2048
 
@@ -53,7 +53,7 @@ def in_chunks(
     workers, rows = worker_count(threads, executor), len(changes.numbers)
     size = chunk_size(rows, workers, slow)
     chunks = [changes.part(first, first + size) for first in range(0, max(rows, 1), size)]
-    alone = slow and rows < _WORTH_PROCESSES
+    alone = slow and rows < WORTH_PROCESSES
     return in_order(work, chunks, 1 if alone else workers, executor, slow)
 
 

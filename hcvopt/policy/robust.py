@@ -1,0 +1,114 @@
+"""robust_policy: one policy for an ensemble of uncertain values, and its regret."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.problem import Problem, value_vector
+from hcvopt.policy.arguments import finite_array, require_fixed_steps
+from hcvopt.policy.ensemble import Ensemble
+from hcvopt.solvers.batch import simulate_batch, solve_batch
+from hcvopt.solvers.curve import Curve
+from hcvopt.solvers.options import Options, checked
+from hcvopt.solvers.scenarios import read_scenarios, with_row
+from hcvopt.solvers.simulate import simulate
+from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.solve import require_solvable, solve_from
+from hcvopt.solvers.workers import thread_count
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("objective", "optimum", "regret")
+
+
+@dataclass(frozen=True, eq=False)
+class RobustPolicy:
+    """`table` has each scenario's objective under the policy, its own optimum, and the regret.
+
+    `objective` and `regret` are the means. `policy` is the policy simulated at the mean values.
+    """
+
+    table: pd.DataFrame = field(repr=False)
+    objective: float
+    error_estimate: float
+    regret: float
+    policy: Solution = field(repr=False)
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """The controls against time, and the distribution of the regret."""
+        from hcvopt.policy.plots import plot_robust
+
+        return plot_robust(self.policy, self.table["regret"], self.regret, axes)
+
+
+def robust_policy(
+    problem: Problem,
+    scenarios: Any,
+    *,
+    weights: Any = None,
+    tol: float = 1e-6,
+    periods: Any = None,
+    threads: int | None = None,
+    executor: Any = None,
+) -> RobustPolicy:
+    """The one policy with the best mean objective over `scenarios`, given as for `solve_batch`.
+
+    Integral and terminal constraints hold in the mean. The search for the policy runs on this
+    machine's `threads`, and the scenarios' own optima on the `executor`.
+    """
+    options = checked(Options("auto", tol, periods=periods))
+    require_solvable(problem, options)
+    require_fixed_steps(problem, "robust_policy")
+    changes, labels = read_scenarios(problem, scenarios, _COLUMNS)
+    rows = changes.applied_to(value_vector(problem))
+    if not len(rows) or np.ptp(rows[:, -1]):
+        raise ProblemError("scenarios: one policy needs some scenarios, all with one horizon.")
+    weights, sign = _shares(weights, labels.index), problem.graph.sign
+    mean = with_row(problem, np.append(weights @ rows[:, :-1], rows[0, -1]), changes.slots)
+    names = [*problem.states, *problem.parameters, "horizon"]
+    table = pd.DataFrame(changes.numbers, labels.index, [names[slot] for slot in changes.slots])
+
+    own = solve_batch(problem, table, threads, executor, tol=tol, periods=periods)
+    _require_converged(own, "its own optimum")
+    optima = own["objective"].to_numpy()
+    start = solve_from(mean, options, None)._detail.controls
+    size = float(weights @ np.abs(optima)) or 1.0
+    ensemble = Ensemble(mean, rows, weights, options, thread_count(threads))
+    (edges, terms), cost, error = ensemble.optimum(start, size)
+
+    # Another integrator, with its own error control, checks the claim.
+    controls = {name: Curve(edges, terms[..., [j]]) for j, name in enumerate(problem.controls)}
+    runs = simulate_batch(mean, table, controls, threads, executor, tol=max(1e-3 * tol, 1e-13))
+    _require_converged(runs, "the common policy")
+    objectives = runs["objective"].to_numpy()
+    error = max(error, abs(weights @ objectives - sign * cost)) / size
+    if error > 3 * tol:
+        cause = f"A simulation of the policy differs from its objective by {error:.1e}."
+        raise SolveError(cause, "Loosen tol.", "unresolved")
+    regrets = sign * (objectives - optima)
+    return RobustPolicy(
+        labels.assign(objective=objectives, optimum=optima, regret=regrets),
+        float(weights @ objectives),
+        float(error),
+        float(weights @ regrets),
+        simulate(mean, controls),
+    )
+
+
+def _shares(weights: Any, index: pd.Index) -> np.ndarray:
+    if isinstance(weights, pd.Series) and not weights.index.equals(index):
+        raise ProblemError("weights: a Series must have the index of the scenarios.")
+    shares = np.ones(len(index)) if weights is None else finite_array(weights, "weights")
+    if shares.shape != (len(index),) or shares.min() < 0 or not shares.any():
+        raise ProblemError(f"weights: expected {len(index)} numbers, none negative and not all 0.")
+    return shares / shares.sum()
+
+
+def _require_converged(batch: pd.DataFrame, what: str) -> None:
+    for row, status in batch["status"][~batch["converged"]].items():
+        cause = f"Scenario {row!r} has the status '{status}' under {what}."
+        raise SolveError(cause, "Solve it alone to see why, or leave it out.", status)
