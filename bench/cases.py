@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import hcvopt
 from hcvopt import Problem
@@ -16,8 +17,9 @@ TOL, REFERENCE_TOL = 1e-6, 1e-9
 def scenarios(problem: Problem, count: int, spread: float = 0.25, seed: int = 0) -> pd.DataFrame:
     """Every parameter drawn uniformly within `spread` of its value."""
     values = np.array(list(problem.parameters.values()))
-    factors = np.random.default_rng(seed).uniform(1 - spread, 1 + spread, (count, len(values)))
-    return pd.DataFrame(values * factors, columns=list(problem.parameters))
+    table = np.random.default_rng(seed).uniform(1 - spread, 1 + spread, (count, len(values)))
+    table *= values
+    return pd.DataFrame(table, columns=list(problem.parameters))
 
 
 def copies(problem: Problem, table: pd.DataFrame) -> tuple[Problem, ...]:
@@ -36,7 +38,11 @@ def reference(problem: Problem) -> float:
     return hcvopt.solve(problem, tol=REFERENCE_TOL).objective
 
 
-def worst_error(objectives: Iterable[float], problems: Iterable[Problem]) -> float:
-    """The largest relative error. NaN counts as infinite."""
-    errors = [abs(found / reference(p) - 1) for found, p in zip(objectives, problems, strict=True)]
-    return float(np.nan_to_num(errors, nan=np.inf).max())
+def relative_error(found: ArrayLike, exact: ArrayLike) -> float:
+    """The largest, entry by entry. NaN counts as infinite."""
+    errors = np.abs(np.asarray(found) / np.asarray(exact) - 1)
+    return float(np.where(np.isnan(errors), np.inf, errors).max())
+
+
+def worst_error(objectives: ArrayLike, problems: Iterable[Problem]) -> float:
+    return relative_error(objectives, [reference(problem) for problem in problems])

@@ -1,0 +1,94 @@
+"""Each target, and how its measurement follows from the benchmarks of one run."""
+
+import math
+import operator
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bench.cases import PAPERS
+from bench.results import Results
+
+_RELATIONS = {"≥": operator.ge, "≤": operator.le}
+
+
+class Target(NamedTuple):
+    measure: str
+    relation: str
+    limit: float
+    measured: float
+    unit: str = "×"
+
+    @property
+    def verdict(self) -> str:
+        if math.isnan(self.measured):
+            return "not measured"
+        return "met" if _RELATIONS[self.relation](self.measured, self.limit) else "**missed**"
+
+
+def speedups(results: Results, slow: str, fast: str) -> np.ndarray:
+    return np.array([results.ratio(f"{slow}[{name}]", f"{fast}[{name}]") for name in PAPERS])
+
+
+def mean_speedup(results: Results, slow: str, fast: str) -> float:
+    return float(np.exp(np.log(speedups(results, slow, fast)).mean()))
+
+
+def targets(results: Results) -> Iterator[Target]:
+    for part in _solves, _batches, _waits, _scaling:
+        yield from (Target(*row) for row in part(results))
+
+
+def _solves(results: Results) -> Iterator[tuple]:
+    mean, least = mean_speedup(results, "baseline", "sweep"), speedups(results, "baseline", "sweep")
+    yield "Sweep against the baseline, geometric mean of four papers", "≥", 150, mean
+    yield "Sweep against the baseline, least of the four", "≥", 40, least.min()
+    for rival, label in (
+        ("baseline", "the baseline"),
+        ("yapss", "YAPSS"),
+        ("rockit_ipopt", "rockit with IPOPT"),
+        ("rockit_fatrop", "rockit with Fatrop"),
+    ):
+        mean = mean_speedup(results, rival, "collocation")
+        yield f"Collocation against {label}, geometric mean", "≥", 1, mean
+    singular = results.ratio("collocation[abdullahi]", "sweep[abdullahi]")
+    yield "`abdullahi` (singular arc): sweep against collocation", "≥", 5, singular
+    large = results.ratio("large_collocation", "large_sweep")
+    yield "200 states and 10 controls: sweep against collocation", "≥", 50, large
+
+
+def _batches(results: Results) -> Iterator[tuple]:
+    for measure, limit, slow, fast in (
+        ("50,000 solves on two threads against the baseline", 1500, "batch_baseline", "batch[2]"),
+        ("Two threads against one", 1.7, "batch[1]", "batch[2]"),
+        ("A batch on one thread against single solves", 3, "batch_singly", "batch[1]"),
+        ("`simulate_batch` against heyoka's batch mode", 3, "simulate_heyoka", "simulate_batch"),
+        ("PRCC of 5,000 samples against a `solve_ivp` loop", 20, "prcc_loop", "prcc"),
+    ):
+        yield measure, "≥", limit, results.ratio(slow, fast)
+
+
+def _waits(results: Results) -> Iterator[tuple]:
+    for measure, limit, name in (
+        ("`hcvopt solve tresna`, cached", 2, "start_cached"),
+        ("First solve of a new 5-state model", 4, "start_new_model"),
+        ("First solve of 200 states and 10 controls", 60, "start_large_model"),
+    ):
+        yield f"{measure}: time over the import's", "≤", limit, results.ratio(name, "start_import")
+    peak = results.fact("start_large_model", "peak") / 1e9
+    yield "First solve of 200 states and 10 controls: memory", "≤", 2, peak, " GB"
+
+
+def _scaling(results: Results) -> Iterator[tuple]:
+    for what, name in (
+        ("the sweep's steps", "sweep_steps"),
+        ("collocation's cells", "collocation_cells"),
+        ("the scenarios, to a million", "scenarios"),
+    ):
+        small, large = (f"scaling[{name}-{factor}]" for factor in (1, 10))
+        yield f"Ten times {what}: time", "≤", 12, results.ratio(large, small)
+        growth = results.fact(large, "growth") / results.fact(small, "growth")
+        yield f"Ten times {what}: memory", "≤", 12, growth
+    peak = results.fact("scaling[scenarios-10]", "peak") / 1e9
+    yield "A million solves: memory of the whole process", "≤", 1, peak, " GB"

@@ -1,0 +1,75 @@
+"""Find a rival solver's best settings, with the hindsight of knowing the answers."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bench.cases import TOL, worst_error
+from hcvopt import Problem
+from hcvopt.model.problem import value_vector
+
+# Without MUMPS's own scaling, a program that is scaled already solves up to six times faster.
+IPOPT = {
+    "mu_strategy": "adaptive",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 6,
+    "min_refinement_steps": 0,
+    "max_iter": 100,
+    "print_level": 0,
+    "sb": "yes",
+}
+_TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
+_FIRST_CELLS, _MAX_CELLS = 2, 2000
+_LEAST_GROWTH = 1.1
+# No error falls faster than this power of the cell width, so some meshes need not be tried.
+_BEST_ORDER = 6
+
+
+class Setting(NamedTuple):
+    cells: int
+    tolerance: float = _TOLERANCES[-1]  # the solver's own criterion for stopping
+    nonnegative: bool = True  # bounds on the states: they slow some solves and rescue others
+
+    def __str__(self) -> str:
+        return f"{self.cells} cells, {self.tolerance:.0e}" + ", x ≥ 0" * self.nonnegative
+
+
+# From initial states, parameters and horizon to the optimal objective, or NaN.
+Solver = Callable[[np.ndarray], float]
+Rival = Callable[[Problem, Setting], Solver]
+
+
+def best_setting(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
+    """The smallest mesh, to a tenth, that reaches TOL on every problem. On it, the fastest way."""
+    cells = _FIRST_CELLS
+    while (error := _trial(rival, Setting(cells), problems)[0]) > TOL:
+        needed = (error / TOL) ** (1 / _BEST_ORDER)
+        cells = math.ceil(cells * min(max(needed, _LEAST_GROWTH), 2))
+        if cells > _MAX_CELLS:
+            return None
+
+    def loosest(nonnegative: bool, tolerances: Sequence[float]) -> Iterator[tuple[float, Setting]]:
+        for setting in (Setting(cells, tolerance, nonnegative) for tolerance in tolerances):
+            error, seconds = _trial(rival, setting, problems)
+            if error <= TOL:
+                yield seconds, setting
+
+    bounded = next(loosest(True, _TOLERANCES))
+    at = _TOLERANCES.index(bounded[1].tolerance)
+    return min(bounded, next(loosest(False, _TOLERANCES[max(at - 1, 0) : at + 2]), bounded))[1]
+
+
+def _trial(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> tuple[float, float]:
+    """The first error above TOL, or else the last error, and the median time of a solve."""
+    solver, seconds = rival(problems[0], setting), []
+    for problem in problems:
+        start = time.perf_counter()
+        objective = solver(value_vector(problem))
+        seconds.append(time.perf_counter() - start)
+        if (error := worst_error(objective, [problem])) > TOL:
+            break
+    return error, float(np.median(seconds))
