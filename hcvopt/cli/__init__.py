@@ -26,6 +26,7 @@ _COMMANDS = (
     "simulate",
     "solve",
     "crosscheck",
+    "batch",
     "analyze",
     "icer",
     "reproduce",

@@ -103,7 +103,8 @@ def _family(problems: list[Problem], members: list[int], budget: str) -> Family:
     values = np.array([value_vector(problems[i]) for i in members])
     # The priced problem was made from whichever copy came first, whose values may differ.
     varies = (values != value_vector(priced)).any(axis=0) | (values != values[0]).any(axis=0)
-    slots = [*(i for i in np.flatnonzero(varies) if i != names.index(budget)), names.index(budget)]
+    varies[names.index(budget)] = False
+    slots = [*np.flatnonzero(varies).tolist(), names.index(budget)]
     columns = [[*names, "horizon"][slot] for slot in slots]
     return Family(first, priced, members, columns, values[:, slots])
 

@@ -1,7 +1,6 @@
 """trade_off: the most health that each level of cost can buy."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,11 +62,11 @@ def trade_off(
     problem, points = with_economics(problem, cost, effect), whole_number(points, "points", 2)
     weighted, weights = _weighted(problem)
     settings = {"method": method, "tol": tol, "periods": periods, "trajectories": True}
-    batch = partial(solve_batch, weighted, threads=threads, executor=executor, **settings)
 
     def optima(values: np.ndarray) -> pd.DataFrame:
         finite = np.isfinite(values)
-        found = batch(dict(zip(weights, (1.0 * finite, np.where(finite, values, 1)), strict=True)))
+        table = {weights[0]: 1.0 * finite, weights[1]: np.where(finite, values, 1.0)}
+        found = solve_batch(weighted, table, threads, executor, **settings)
         for value, status in zip(values, found["status"], strict=True):
             if status != "converged":
                 cause = f"The optimum at wtp = {value:.6g} has the status '{status}'."

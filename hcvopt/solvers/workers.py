@@ -1,7 +1,7 @@
 """Share work among threads, processes or the user's executor."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from itertools import islice
@@ -74,7 +74,7 @@ def as_finished(
     threads: Any,
     executor: Any,
     slow: bool = False,
-) -> Iterator[tuple[int, T]]:
+) -> Generator[tuple[int, T], None, None]:
     """Each task's position and result, as soon as it is done. Leaving early cancels the rest."""
     workers = thread_count(threads)
     if executor is None and (workers == 1 or len(tasks) < 2):

@@ -1,0 +1,150 @@
+"""hcvopt batch"""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hcvopt.cli import options, solutions
+from hcvopt.cli.chunks import ChunkFolder, fingerprint
+from hcvopt.cli.options import option
+from hcvopt.cli.printing import notice, print_facts, print_json, working
+from hcvopt.errors import ProblemError, SolveError
+
+_CONNECT_SECONDS, _LOG_SECONDS = 10, 10
+_RESUME = "Finished chunks are kept. Run the same command again to resume."
+
+
+def run(
+    name: options.ProblemArgument,
+    scenarios: Annotated[
+        Path, typer.Argument(metavar="SCENARIOS", help="A CSV or xlsx table, a row for each solve.")
+    ],
+    out: Annotated[Path, option("--out", "The folder to write to, or to resume.", "DIR")],
+    method: Annotated[
+        str, typer.Option("--method", metavar="auto|sweep|collocation", help="How to solve.")
+    ] = "auto",
+    tol: options.TolOption = 1e-6,
+    settings: options.SetOption = None,
+    scenario: options.ScenarioOption = None,
+    periods: solutions.PeriodsOption = None,
+    gradient: Annotated[
+        bool, option("--gradient", "Also give each optimum's derivative in each value.")
+    ] = False,
+    threads: Annotated[
+        int | None, option("--threads", "Threads or processes. By default one to a core.", "N")
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("--scheduler", "Run on the Dask cluster at this address.", "ADDRESS")
+    ] = None,
+    chunk: Annotated[int | None, option("--chunk", "Rows to a task and to a file.", "N")] = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Solve for each row of a table. Run it again to resume."""
+    from hcvopt.model.files import read_table
+    from hcvopt.solvers.batch import solve_batch
+    from hcvopt.solvers.ladder import suits_ladder
+    from hcvopt.solvers.options import Options, checked, count
+    from hcvopt.solvers.scenarios import read_scenarios
+    from hcvopt.solvers.solve import obstacle_to_sweep
+    from hcvopt.solvers.workers import as_finished, chunk_size, worker_count
+
+    problem = options.load_problem(name, settings, scenario)
+    table = read_table(scenarios, problem)
+    table.index += 1
+    division: Any = solutions.count_or_times(periods, "--periods")
+    chosen: dict[str, Any] = {
+        "method": method,
+        "tol": tol,
+        "periods": division,
+        "gradient": gradient,
+    }
+    solve: Callable[..., Any] = partial(solve_batch, problem, threads=1, **chosen)
+    # Bad input is refused before the folder is tied to it.
+    solve(table.iloc[:0])
+    read_scenarios(problem, table, ())
+    slow = method == "collocation" or bool(obstacle_to_sweep(problem))
+    slow = slow or not suits_ladder(problem, checked(Options(method, tol, periods=division)))
+
+    with working(as_json), _cluster(scheduler) as client:
+        size = chunk_size(len(table), worker_count(threads, client), slow)
+        size = size if chunk is None else count(chunk, "--chunk")
+        folder = ChunkFolder(out, fingerprint(problem, table, chosen), len(table), size)
+        missing = folder.missing()
+        kept = len(table) - sum(map(len, missing))
+        if folder.resumed:
+            notice(f"Resuming: {kept:,} of {len(table):,} rows are done.")
+        parts = [table.iloc[rows.start : rows.stop] for rows in missing]
+        finished = as_finished(solve, parts, threads, client, slow)
+        with closing(finished), _progress(kept, len(table)) as advance:
+            for i, results in finished:
+                folder.write(
+                    missing[i], parts[i].join(results.drop(columns=table, errors="ignore"))
+                )
+                advance(len(results))
+
+    statuses = folder.finish()
+    summary = {"rows": len(table), "solved": len(table) - kept, "results": str(folder.results)}
+    if as_json:
+        print_json(summary | {"converged": set(statuses) == {"converged"}, "statuses": statuses})
+    else:
+        print_facts({"rows": len(table), **statuses, "results": summary["results"]})
+    if set(statuses) != {"converged"}:
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None for this machine. The loss of either's workers is a failed solve."""
+    if address is None:
+        try:
+            yield None
+        except BrokenExecutor:
+            raise SolveError("A worker process has died.", _RESUME) from None
+        return
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise ProblemError("--scheduler needs Dask: install the extra 'cluster'.") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ProblemError(f"--scheduler: no Dask scheduler at '{address}': {error}.") from None
+    with client:
+        if not client.nthreads():
+            notice("The cluster has no workers yet. Waiting for them.")
+        try:
+            yield client
+        except KilledWorker:
+            raise SolveError("One chunk has killed several workers.", _RESUME) from None
+        except CancelledError:
+            raise SolveError("The scheduler was lost, or cancelled the work.", _RESUME) from None
+
+
+@contextmanager
+def _progress(done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and now and then a line in a log."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
+
+        columns = *Progress.get_default_columns(), MofNCompleteColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+            yield partial(bar.advance, bar.add_task("Solving", total=total, completed=done))
+        return
+    due = 0.0
+
+    def advance(rows: int) -> None:
+        nonlocal done, due
+        done += rows
+        if done == total or time.monotonic() >= due:
+            notice(f"{done:,} of {total:,} rows")
+            due = time.monotonic() + _LOG_SECONDS
+
+    yield advance
