@@ -17,7 +17,7 @@ SHAH = hcvopt.load("shah")
         ({"sweep": {"max_iterations": 2}}, "sweep failed.*limit of 2 iterations"),
         ({"sweep": {"mesh": 32}}, "sweep failed.*too coarse"),
         ({"collocation": {"mesh": 3}}, "collocation failed"),
-        ({"collocation": {"mesh": 10, "tol": 0.1}}, "disagree: objective"),
+        ({"collocation": {"tol": 0.05}}, "disagree: objective"),
         ({"sweep": {"tol": 0.05}}, "disagree: objective"),
     ],
 )

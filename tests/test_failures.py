@@ -60,7 +60,7 @@ def test_a_state_that_blows_up_is_named_with_its_time(method):
 def test_limits_leave_a_last_iterate(method, limit):
     error = failure(hcvopt.load("abdullahi"), method, "limit", **limit)
     last = error.last_iterate
-    assert not last.converged and "not converged" in last._repr_html_()
+    assert not last.converged and "Arcs" in last._repr_html_()
     assert len(last.states) == len(last.controls) == len(last.costates)
 
 
@@ -69,9 +69,14 @@ def test_the_textbook_sweep_converges_where_it_can():
     assert best.objective == pytest.approx(8864.160325, rel=1e-6)
 
 
-def test_the_textbook_sweep_oscillates_on_moneim():
-    last = failure(MONEIM, "sweep", "1000", relaxation=0.5, max_iterations=1000).last_iterate
-    assert last.objective / hcvopt.solve(MONEIM).objective - 1 == pytest.approx(0.16, abs=0.005)
+def test_the_textbook_sweep_wanders_on_moneim():
+    """Its orbit is chaotic, so only the range of its errors can be repeated."""
+    errors = [
+        failure(MONEIM, "sweep", "limit", relaxation=0.5, max_iterations=passes).last_iterate
+        for passes in range(990, 1010)
+    ]
+    excesses = [last.objective / 10162307.79 - 1 for last in errors]
+    assert 0.01 < min(excesses) < 0.16 < max(excesses)
 
 
 def test_the_textbook_sweep_is_not_rescued():

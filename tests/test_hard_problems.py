@@ -143,3 +143,9 @@ def test_ipopt_is_silent_unless_asked(capfd):
     assert capfd.readouterr() == ("", "")
     hcvopt.solve(REGULATOR, "collocation", verbose=True)
     assert "Optimal Solution Found" in capfd.readouterr().out
+
+
+@both_methods
+def test_a_cost_with_no_derivative_at_its_bound(method):
+    problem = scalar("u", "(0.9 + 0.2*step(t - 0.5))*sqrt(u) - u", x=0, u=(0, 1))
+    assert hcvopt.solve(problem, method).objective == pytest.approx(-0.05, rel=1e-6)

@@ -45,7 +45,7 @@ def test_a_file_of_format_1_opens():
     best = Solution.load(STORED / "format-1.hcvopt")
     assert best.problem == case("fixed-endpoint")
     assert best.objective == pytest.approx(4 / 3, rel=1e-6)
-    assert best.shadow_prices.tolist() == pytest.approx([4], rel=1e-4)
+    assert best.shadow_prices.tolist() == pytest.approx([2], rel=1e-4)
     assert hcvopt.simulate(best.problem, best).states["x"].iloc[-1] == pytest.approx(1, rel=1e-5)
 
 

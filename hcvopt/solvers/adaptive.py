@@ -15,6 +15,7 @@ from hcvopt.solvers.pilot import fly
 from hcvopt.solvers.refine import Refinement
 from hcvopt.solvers.schedule import schedule_of
 from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.stiffness import STIFF_RATIO, stiffness, too_stiff
 from hcvopt.solvers.sweep import Sweep
 from hcvopt.solvers.timeline import timeline
 
@@ -25,7 +26,14 @@ def by_sweep(
     if options.relaxation and start is None:
         start = schedule_of(problem, None, options.tol)  # The textbook starts from rest.
     pilot = fly(problem, start)
-    return Refinement(problem, options, pilot, Sweep(problem, options, pilot), allowance).run()
+    try:
+        return Refinement(problem, options, pilot, Sweep(problem, options, pilot), allowance).run()
+    except SolveError as error:
+        doubtful = error.status in ("infeasible", "not converged", "not finite", "unresolved")
+        chosen = options.mesh or options.relaxation or pilot.failure
+        if doubtful and not chosen and stiffness(problem, pilot.path(problem)) > STIFF_RATIO:
+            raise too_stiff(error.last_iterate) from None
+        raise
 
 
 def by_collocation(

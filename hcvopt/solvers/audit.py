@@ -14,7 +14,7 @@ import numpy as np
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Fractions
-from hcvopt.solvers.hamiltonian import Along, Point, is_flat, probes_of, shape_of
+from hcvopt.solvers.hamiltonian import Along, Point, is_flat, may_bend_down, probes_of
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pointwise import Pointwise
 
@@ -50,7 +50,7 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
         if free and problem.controls:
             gain = _local_gain(along, point, pressed)
             gap = widths * (gain @ GAUSS_WEIGHTS)
-            if shape_of(problem.graph).curved or (point.curvature < 0).any():
+            if may_bend_down(problem.graph, point):
                 further = np.maximum(scan(problem, along)[1] - 2 * gain, 0.0)
                 missed = widths * (further @ GAUSS_WEIGHTS) * ~pressed
         backward = widths[:, None, None] * point.pull + path.costates.rises(GAUSS)

@@ -8,7 +8,7 @@ import numpy as np
 from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem, control_bounds, value_vector
 from hcvopt.solvers.curve import Curve, points_in
-from hcvopt.solvers.hamiltonian import Along, at_horizon
+from hcvopt.solvers.hamiltonian import Along, at_horizon, shape_of
 from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.options import Allowance, Options
 from hcvopt.solvers.path import Path
@@ -17,7 +17,7 @@ from hcvopt.solvers.scaling import compartments, scales_for
 from hcvopt.solvers.timeline import inputs_at, parameters_of
 from hcvopt.solvers.transcription import NODES, RADAU, SLOPES, WEIGHTS, Scales, program
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS, _HAIR = 300, 1e-8
 _SETTINGS = {
     # By default IPOPT steps outside the bounds, where u^1.5 is NaN, and settles for less.
     "bound_relax_factor": 0.0,
@@ -71,6 +71,11 @@ class Collocation:
         self.low, self.high = control_bounds(problem)
         self._failed = 0
 
+    @property
+    def _wary(self) -> bool:
+        """Whether to keep off the bounds and hide concavity, as sqrt(u) at 0 defeats IPOPT."""
+        return self._failed > 0 and shape_of(self.problem.graph).curved
+
     def first_edges(self) -> np.ndarray:
         """Cells that follow the pilot's steps, but none much longer than even ones would be."""
         steps = self.pilot.states.edges
@@ -101,7 +106,8 @@ class Collocation:
         options = {f"ipopt.{key}": value for key, value in settings.items()}
         options |= {"ipopt.print_level": 5 * self.options.verbose, "print_time": False}
         options |= {"show_eval_warnings": False}
-        solver = program(graph, bool(self.span), cells, index.tobytes(), tuple(options.items()))
+        kind = graph, bool(self.span), self._wary
+        solver = program(*kind, cells, index.tobytes(), tuple(options.items()))
         arguments = self._start(mesh, index, guess, scales, warm)
         arguments |= self._bounds(mesh, index, scales) | {"p": self._data(mesh, scales)}
         with _lock:
@@ -157,7 +163,9 @@ class Collocation:
         # Slightly below zero: enough to fence off false solutions, and never active at a true one.
         floor = np.where(compartments(self.problem, self.pilot), -0.1, -np.inf)
         bounds = {}
-        for key, state, control, side in ("lbx", floor, self.low, 0), ("ubx", np.inf, self.high, 1):
+        hair = _HAIR * scales.controls * (self.high > self.low) * self._wary
+        low, high = self.low + hair, self.high - hair
+        for key, state, control, side in ("lbx", floor, low, 0), ("ubx", np.inf, high, 1):
             horizon = [(self.span[side] - mesh.edges[-1]) / scales.horizon] if self.span else []
             states = np.broadcast_to(state, (points, n)).ravel()
             controls = self._per_variable(index, control / scales.controls)
@@ -230,12 +238,17 @@ class Collocation:
         accrued = (along.parts(controls).cost * spans).sum(axis=(1, 2))
         final = at_horizon(self.problem, along, path.prices)[0]
         costates = _costates(edges, equations.reshape(cells, 3, n) / scales.states, final)
+        path = path._replace(costates=costates)
+        along = Along(self.problem, path, RADAU)
+        snapping = ((along.value() - along.value(controls)) * spans[..., 0]).sum(axis=1)
         # What the barrier still withholds, from inequalities and from controls within periods.
         slack = np.abs(multipliers * found["g"]).sum()
         if mesh.period is not None:
             once = np.unique(index, return_index=True)[1]
-            slack += np.nan_to_num(distance * np.abs(push)).ravel()[once].sum() * scales.cost
-        return path._replace(costates=costates, accrued=accrued, slack=float(slack))
+            withheld = np.nan_to_num(distance * np.abs(push)) * (snapped == controls)
+            slack += withheld.ravel()[once].sum() * scales.cost
+        cost = path.cost + float(snapping.sum())
+        return path._replace(cost=cost, accrued=accrued + snapping, slack=float(slack))
 
 
 def _costates(edges: np.ndarray, multipliers: np.ndarray, final: np.ndarray) -> Curve:

@@ -21,8 +21,6 @@ from hcvopt.solvers.simulate import replay
 
 def diagnosed(error: SolveError, problem: Problem, path: Path, pilot: Pilot) -> SolveError:
     """A more telling error than the method's own, if the last iterate suggests one."""
-    if error.status.endswith("limit") or "textbook" in error.cause:
-        return error
     if pilot.failure is not None:
         cause = f"{pilot.failure.cause} Every policy tried fails."
         return SolveError(cause, pilot.failure.advice, pilot.failure.status)
@@ -132,13 +130,18 @@ def _on_states(graph: Graph) -> list[bool]:
     return [not ca.depends_on(c.left - c.right, graph.u) for c in graph.of_kind("path")]
 
 
+def oscillating(relaxation: float, path: Path) -> SolveError:
+    return SolveError(
+        f"The textbook sweep with weight {relaxation:g} does not converge.",
+        "Leave out `relaxation` for safeguarded steps, or try a smaller weight.",
+        "not converged",
+        path,
+    )
+
+
 def stalled(attempt: Attempt, method: str, options: Options) -> SolveError:
     if options.relaxation:
-        return SolveError(
-            f"The textbook sweep with weight {options.relaxation:g} does not converge.",
-            "Leave out `relaxation` for safeguarded steps, or try a smaller weight.",
-            "not converged",
-        )
+        return oscillating(options.relaxation, attempt.path)
     return SolveError(
         f"The {method} stalls with a relative error near {attempt.error:.1e}.",
         "Try the other method, or smooth any abs, min or max of a control.",

@@ -73,6 +73,11 @@ def shape_of(graph: Graph) -> Shape:
     return Shape(affine, bool((rows != columns).any() or ca.depends_on(second, graph.u) or kinked))
 
 
+def may_bend_down(graph: Graph, point: Point) -> bool:
+    """Whether H may have a lower minimum elsewhere in the box, as a convex quadratic cannot."""
+    return shape_of(graph).curved or bool((point.curvature < 0).any())
+
+
 def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:
     function = ca.Function("f", symbolic(graph).inputs, [slope])
     nodes, kinks = function.instructions_sx(), (ca.OP_SIGN, ca.OP_LE, ca.OP_LT)

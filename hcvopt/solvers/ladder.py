@@ -52,10 +52,14 @@ class Ladder:
 
 
 def suits_ladder(problem: Problem, options: Options) -> bool:
-    """Halving cannot see a switch that is misplaced within a step, so controls must be smooth."""
+    """Halving cannot see a switch that is misplaced within a step, so controls must be smooth.
+
+    Over periods they do not switch, but the kernel cannot look for a lower minimum there.
+    """
     if options.mesh or options.relaxation or options.max_iterations or options.verbose:
         return False
-    return options.periods is not None or not shape_of(problem.graph).affine.any()
+    shape = shape_of(problem.graph)
+    return not (shape.affine.any() if options.periods is None else shape.curved)
 
 
 def ladder_for(problem: Problem, options: Options) -> Ladder:

@@ -5,10 +5,38 @@ import numpy as np
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.arcs import runs_of
 from hcvopt.solvers.audit import scan
-from hcvopt.solvers.curve import Curve
-from hcvopt.solvers.hamiltonian import Along
+from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Curve
+from hcvopt.solvers.hamiltonian import Along, may_bend_down, probes_of
 from hcvopt.solvers.marking import Attempt
 from hcvopt.solvers.path import Path
+
+_MOST_SINGLE_LEAPS = 8
+
+
+def period_leaps(problem: Problem, origin: Attempt, tol: float) -> list[Path]:
+    """Policies in which periods take the controls with the least integral of H: all, then each."""
+    path, period = origin.path, origin.mesh.period
+    assert period is not None
+    along = Along(problem, path, GAUSS)
+    if not may_bend_down(problem.graph, along.parts()):
+        return []
+    period = period - period[0]
+
+    def totals(controls: np.ndarray) -> np.ndarray:
+        return np.bincount(period, along.value(controls) @ GAUSS_WEIGHTS * origin.mesh.widths)
+
+    best, current = along.controls, totals(along.controls)
+    lowest = current - 0.1 * tol * origin.size
+    for probe in probes_of(problem):
+        trial = (along.controls * probe[:, 0] + probe[:, 1]).clip(along.low, along.high)
+        value = totals(trial)
+        best = np.where((value < lowest)[period, None, None], trial, best)
+        lowest = np.fmin(value, lowest)
+    gaining = np.unique(period[(best != along.controls).any(axis=(1, 2))])
+    gaining = gaining[np.argsort((lowest - current)[gaining])]
+    choices = [gaining] * (len(gaining) > 1) + list(gaining[:_MOST_SINGLE_LEAPS])
+    levels = (np.where(np.isin(period, c)[:, None, None], best, along.controls) for c in choices)
+    return [path._replace(controls=Curve.constant(path.edges, level[:, 0])) for level in levels]
 
 
 class Leaper:

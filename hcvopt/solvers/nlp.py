@@ -12,19 +12,31 @@ import numpy as np
 
 
 class Term:
-    """A cost and some constraints, as functions of a few variables and of data."""
+    """A cost and some constraints, as functions of a few variables and of data.
+
+    IPOPT is shown no negative curvature in the `convex` variables.
+    """
 
     def __init__(
-        self, variables: ca.SX, data: ca.SX, shared: ca.SX, cost: ca.SX, constraints: ca.SX
+        self,
+        variables: ca.SX,
+        data: ca.SX,
+        shared: ca.SX,
+        cost: ca.SX,
+        constraints: ca.SX,
+        convex: Sequence[int] = (),
     ) -> None:
         weight, multipliers = ca.SX.sym("w"), ca.SX.sym("m", constraints.numel())
         lagrangian = weight * cost + ca.dot(multipliers, constraints)
+        hessian = ca.triu(ca.hessian(lagrangian, variables)[0])
+        for i in convex:
+            hessian[i, i] = ca.fmax(hessian[i, i], 0)
         parts = {
             "cost": ca.densify(cost),
             "constraints": ca.densify(constraints),
             "gradient": ca.jacobian(cost, variables),
             "jacobian": ca.jacobian(constraints, variables),
-            "hessian": ca.triu(ca.hessian(lagrangian, variables)[0]),
+            "hessian": hessian,
         }
         self.patterns, self.functions = {}, {}
         for name, part in parts.items():

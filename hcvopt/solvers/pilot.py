@@ -58,7 +58,9 @@ def fly(problem: Problem, start: Curve | None) -> Pilot:
     trail = trails[best][trails[best, :, -1] < values[-1]]
     times = np.concatenate([[0.0], trail[:, -1], values[-1:]])
     states = Curve.linear(times, np.vstack([values[:n], trail[:, :n], runs.endings[best, :n]]))
-    sizes = np.abs(runs.objective[[best, *np.flatnonzero(sound)]])
+    # An objective may cancel to nothing although its running part does not.
+    sizes = np.fmax(np.abs(runs.objective), 0.01 * np.fmax.reduce(np.abs(trails[..., n]), axis=1))
+    sizes = sizes[[best, *np.flatnonzero(sound)]]
     peaks = np.fmax.reduce(np.abs(trails[sound, :, :n]), axis=(0, 1))
     return Pilot(
         states,

@@ -1,5 +1,6 @@
 """Solve, audit, and cut the cells where the error is: the loop that both methods share."""
 
+import statistics
 import sys
 from collections.abc import Callable
 from typing import Protocol
@@ -12,7 +13,7 @@ from hcvopt.solvers.audit import audit
 from hcvopt.solvers.curve import merged
 from hcvopt.solvers.diagnosis import diagnosed, stalled, too_coarse, unresolved
 from hcvopt.solvers.hamiltonian import shape_of
-from hcvopt.solvers.leap import Leaper
+from hcvopt.solvers.leap import Leaper, period_leaps
 from hcvopt.solvers.marking import MAX_PIECES, PATH_SLACK, Attempt, pieces_for
 from hcvopt.solvers.mesh import Mesh, mesh_on, required_edges
 from hcvopt.solvers.options import Allowance, Options
@@ -52,15 +53,19 @@ class Refinement:
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
         self.setbacks = 0.0
+        self.failures: list[SolveError] = []
 
     def run(self) -> Solution:
         problem, tol = self.problem, self.options.tol
         with np.errstate(all="ignore"):
             try:
-                mesh, path, report, size = self._converge()[:4]
+                attempt = self._converge(self._first_mesh(), self.pilot.path(problem))
+                self.last = attempt if attempt.mesh.period is None else self._best_near(attempt)
+                mesh, path, report, size = self.last[:4]
             except SolveError as error:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
-                explained = diagnosed(error, problem, path, self.pilot)
+                plain = error.status.endswith("limit") or self.options.relaxation
+                explained = error if plain else diagnosed(error, problem, path, self.pilot)
                 explained.last_iterate = self._solution(path, Detail.of(path), False)
                 raise explained from None
 
@@ -79,9 +84,24 @@ class Refinement:
             self.problem, *facts, self.allowance.iterations, self.options, detail, converged
         )
 
-    def _converge(self) -> Attempt:
+    def _best_near(self, best: Attempt) -> Attempt:
+        """Over whole periods H only hints at a better policy, so each hint is solved from."""
+        hints = period_leaps(self.problem, best, self.options.tol)
+        while hints:
+            try:
+                self.setbacks = 0.0
+                found = self._converge(best.mesh, hints.pop(0))
+            except SolveError as error:
+                if error.status.endswith("limit"):
+                    raise
+                continue
+            if found.path.cost < best.path.cost - self.options.tol * best.size:
+                best, hints = found, period_leaps(self.problem, found, self.options.tol)
+        return best
+
+    def _converge(self, mesh: Mesh, guess: Path) -> Attempt:
         problem, options, tol = self.problem, self.options, self.options.tol
-        mesh, guess, size = self._first_mesh(), self.pilot.path(problem), self.pilot.size or 1.0
+        size = self.pilot.size or 1.0
         limit, leaper = max(self.method.max_cells, 4 * len(mesh.held)), Leaper(problem)
         for _ in range(MAX_ROUNDS):
             try:
@@ -118,8 +138,9 @@ class Refinement:
 
     def _after_setback(self, error: SolveError, mesh: Mesh, limit: int) -> tuple[Mesh, Path]:
         """A mesh and a guess to try next. A coarse mesh can fail where the problem is sound."""
-        if error.status.endswith("limit") or self.options.mesh:
+        if error.status.endswith("limit") or self.options.mesh or self.options.relaxation:
             raise error
+        self.failures.append(error)
         path, cells = error.last_iterate, len(mesh.held)
         wild = audit(self.problem, path, False).wobble > _WILD
         if 0 < wild.sum() < cells / 4 and cells + MAX_PIECES * wild.sum() < limit:
@@ -132,7 +153,8 @@ class Refinement:
                 self.problem
             )
         if self.setbacks > MAX_SETBACKS:
-            raise error
+            usual = statistics.mode(failure.status for failure in reversed(self.failures))
+            raise next(failure for failure in reversed(self.failures) if failure.status == usual)
         return mesh.split(pieces), guess
 
     def _first_guess(self) -> Path:

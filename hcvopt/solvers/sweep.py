@@ -5,12 +5,14 @@ import numpy as np
 from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem, value_vector
 from hcvopt.solvers.curve import subdivided
+from hcvopt.solvers.diagnosis import oscillating
 from hcvopt.solvers.discretisation import Discretisation, Sweeper
 from hcvopt.solvers.hamiltonian import shape_of
 from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.options import Allowance, Options
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pilot import Pilot
+from hcvopt.solvers.stiffness import too_stiff
 from hcvopt_kernels.layout import GAP, PASSES, RESULT_SIZE, STATUS, Status
 
 _MEMORY, _MAX_PASSES, _FIRST_CELLS = 16, 2000, 32
@@ -23,11 +25,7 @@ class Sweep:
 
     def __init__(self, problem: Problem, options: Options, pilot: Pilot) -> None:
         if pilot.stiff and not options.mesh:
-            raise SolveError(
-                "The model is stiff, so the sweep's explicit steps would have to be minute.",
-                'Use method="collocation".',
-                "stiff",
-            )
+            raise too_stiff()
         self.problem, self.options, self.pilot = problem, options, pilot
 
     def first_edges(self) -> np.ndarray:
@@ -49,7 +47,11 @@ class Sweep:
         per_call = max(int(_WORK_PER_CALL / (level.steps * len(problem.states))), 20)
         result, used = np.empty(RESULT_SIZE + len(prices)), 0
         while used < _MAX_PASSES:
-            passes = allowance.iterations_left(min(per_call, _MAX_PASSES - used))
+            try:
+                passes = allowance.iterations_left(min(per_call, _MAX_PASSES - used))
+            except SolveError as error:
+                error.last_iterate = level.path(problem, variables, prices) if used else None
+                raise
             sweeper = Sweeper(
                 problem,
                 [level],
@@ -65,9 +67,12 @@ class Sweep:
             if result[PASSES] < passes or result[STATUS] <= Status.UNRESOLVED:
                 break
         path = level.path(problem, variables, prices)._replace(slack=result[GAP])
+        if result[STATUS] == Status.NOT_FINITE and relaxation:
+            raise oscillating(relaxation, path)
         if result[STATUS] == Status.NOT_FINITE:
             advice = 'Try method="collocation".'
             raise SolveError("The sweep meets NaN or infinite values.", advice, "not finite", path)
         if result[STATUS] == Status.INFEASIBLE:
-            raise SolveError("The sweep cannot meet the constraints.", "", "infeasible", path)
+            advice = 'Try method="collocation".'
+            raise SolveError("The sweep cannot meet the constraints.", advice, "infeasible", path)
         return path

@@ -36,7 +36,7 @@ class Scales(NamedTuple):
 
 
 @per_graph
-def _terms(graph: Graph, free: bool) -> tuple[Term, Term]:
+def _terms(graph: Graph, free: bool, convex: bool) -> tuple[Term, Term]:
     """The terms at each point and at the horizon.
 
     A point's data are its time, its cell's width and its inputs, then how fast each grows with the
@@ -59,15 +59,21 @@ def _terms(graph: Graph, free: bool) -> tuple[Term, Term]:
     of_integrals = ca.vertsplit(of_ends, [0, integrals.numel(), ends])[0]
     rows = ca.vertcat(width * rates / scales.states, integrals / of_integrals, paths / of_paths)
     data, shared = ca.vertcat(base, rate, weight), ca.vertcat(graph.p, *scales)
+    variables, controls = ca.vertcat(x, u, growth), range(n, n + m * convex)
     return (
-        Term(ca.vertcat(x, u, growth), data, shared, cost / scales.cost, rows),
+        Term(variables, data, shared, cost / scales.cost, rows, controls),
         Term(ca.vertcat(x, growth), data, shared, terminal / scales.cost, at_end / of_ends),
     )
 
 
 @lru_cache(maxsize=48)
-def program(graph: Graph, free: bool, cells: int, ties: bytes, options: tuple) -> ca.Function:
-    """The solver. `ties` are the bytes of `Mesh.variables`, and `options` pairs for IPOPT."""
+def program(
+    graph: Graph, free: bool, convex: bool, cells: int, ties: bytes, options: tuple
+) -> ca.Function:
+    """The solver. `ties` are the bytes of `Mesh.variables`, and `options` pairs for IPOPT.
+
+    `convex` hides negative curvature in the controls. No interior optimum has any.
+    """
     n, points = len(graph.states), 3 * cells
     states = np.arange((points + 1) * n).reshape(points + 1, n)
     controls = states.size + np.frombuffer(ties, np.int64).reshape(points, len(graph.controls))
@@ -85,7 +91,7 @@ def program(graph: Graph, free: bool, cells: int, ties: bytes, options: tuple) -
         equations.reshape(cells, 3, 1, n), nodes[:, None], -SLOPES[..., None]
     )
     with SYMBOLIC_LOCK:
-        point, end = _terms(graph, free)
+        point, end = _terms(graph, free, convex)
         data_size, shared_size = (point.functions["cost"].nnz_in(i) for i in (1, 2))
         parameters = ca.MX.sym("p", shared_size + data_size * points)
         shared = parameters[:shared_size]
