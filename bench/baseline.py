@@ -14,17 +14,15 @@ _SLOPES, _, _WEIGHTS = ca.collocation_coeff(_POINTS)
 
 
 class Baseline:
-    """Radau collocation on equal cells, built once and then called with any values.
+    """Radau collocation, built once and then called with any values.
 
     The graph is SX, with exact derivatives. Controls are free at every collocation point, which
     needs a far coarser mesh than one level a cell. Integral constraints are the only ones it takes.
     """
 
-    grading = 1
-
     def __init__(self, problem: Problem, setting: Setting) -> None:
         graph, n, points = problem.graph, len(problem.states), setting.cells * DEGREE
-        edges = np.linspace(0, 1, setting.cells + 1) ** self.grading
+        edges = setting.edges
         fractions = (edges[:-1, None] + np.outer(np.diff(edges), _POINTS)).ravel()
         pilot = pilot_run(problem, fractions)
 
@@ -72,9 +70,3 @@ class Baseline:
     def __call__(self, values: np.ndarray) -> float:
         found = self._solver(p=values, **self._arguments)
         return self._unit * float(found["f"]) if self._solver.stats()["success"] else np.nan
-
-
-class GradedBaseline(Baseline):
-    """With cells that widen from the start, where these problems change fastest."""
-
-    grading = 2

@@ -26,6 +26,12 @@ def copies(problem: Problem, table: pd.DataFrame) -> tuple[Problem, ...]:
     return tuple(problem.with_values(**row) for row in table.to_dict("records"))
 
 
+def value_rows(problem: Problem, table: pd.DataFrame) -> np.ndarray:
+    """Each scenario's initial states, parameters and horizon, as rivals take them."""
+    usual = {**problem.states, **problem.parameters, "horizon": problem.horizon}
+    return np.ascontiguousarray(pd.DataFrame(usual | dict(table.items())), dtype=float)
+
+
 @cache
 def variants(name: str) -> tuple[Problem, ...]:
     """The problem itself and five near copies, which timed calls take in turn."""

@@ -14,6 +14,12 @@ def test_baseline(meter, name):
     meter.rival_solves(Baseline, variants(name))
 
 
+@papers
+def test_graded(meter, name):
+    """The baseline again, now free to grade its mesh."""
+    meter.rival_solves(Baseline, variants(name), may_grade=True)
+
+
 @pytest.mark.parametrize("name", [*PAPERS, "abdullahi"])
 def test_sweep(meter, name):
     meter.solves(lambda problem: hcvopt.solve(problem, "sweep", TOL).objective, variants(name))

@@ -23,7 +23,7 @@ IPOPT = {
     "sb": "yes",
 }
 _TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
-_FIRST_CELLS, _MAX_CELLS = 2, 2000
+_FIRST_CELLS, _MAX_CELLS = 1, 2000
 _LEAST_GROWTH = 1.1
 # No error falls faster than this power of the cell width, so some meshes need not be tried.
 _BEST_ORDER = 6
@@ -31,11 +31,18 @@ _BEST_ORDER = 6
 
 class Setting(NamedTuple):
     cells: int
+    graded: bool = False  # cells that widen from the start, where these problems change fastest
     tolerance: float = _TOLERANCES[-1]  # the solver's own criterion for stopping
     nonnegative: bool = True  # bounds on the states: they slow some solves and rescue others
 
+    @property
+    def edges(self) -> np.ndarray:
+        """As fractions of the horizon."""
+        return np.linspace(0, 1, self.cells + 1) ** (1 + self.graded)
+
     def __str__(self) -> str:
-        return f"{self.cells} cells, {self.tolerance:.0e}" + ", x ≥ 0" * self.nonnegative
+        mesh = f"{self.cells} {'graded' if self.graded else 'equal'} cells"
+        return f"{mesh}, {self.tolerance:.0e}" + ", x ≥ 0" * self.nonnegative
 
 
 # From initial states, parameters and horizon to the optimal objective, or NaN.
@@ -43,17 +50,17 @@ Solver = Callable[[np.ndarray], float]
 Rival = Callable[[Problem, Setting], Solver]
 
 
-def best_setting(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
+def best_setting(rival: Rival, problems: Sequence[Problem], may_grade: bool) -> Setting | None:
     """The smallest mesh, to a tenth, that reaches TOL on every problem. On it, the fastest way."""
-    cells = _FIRST_CELLS
-    while (error := _trial(rival, Setting(cells), problems)[0]) > TOL:
-        needed = (error / TOL) ** (1 / _BEST_ORDER)
-        cells = math.ceil(cells * min(max(needed, _LEAST_GROWTH), 2))
-        if cells > _MAX_CELLS:
-            return None
+    mesh = None
+    for graded in (True, False) if may_grade else (False,):
+        mesh = _smallest(rival, problems, graded, mesh.cells if mesh else _MAX_CELLS) or mesh
+    if mesh is None:
+        return None
 
     def loosest(nonnegative: bool, tolerances: Sequence[float]) -> Iterator[tuple[float, Setting]]:
-        for setting in (Setting(cells, tolerance, nonnegative) for tolerance in tolerances):
+        for tolerance in tolerances:
+            setting = mesh._replace(tolerance=tolerance, nonnegative=nonnegative)
             error, seconds = _trial(rival, setting, problems)
             if error <= TOL:
                 yield seconds, setting
@@ -61,6 +68,17 @@ def best_setting(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
     bounded = next(loosest(True, _TOLERANCES))
     at = _TOLERANCES.index(bounded[1].tolerance)
     return min(bounded, next(loosest(False, _TOLERANCES[max(at - 1, 0) : at + 2]), bounded))[1]
+
+
+def _smallest(rival: Rival, problems: Sequence[Problem], graded: bool, most: int) -> Setting | None:
+    cells = _FIRST_CELLS
+    while cells <= most:
+        error = _trial(rival, Setting(cells, graded), problems)[0]
+        if error <= TOL:
+            return Setting(cells, graded)
+        needed = (error / TOL) ** (1 / _BEST_ORDER)
+        cells = math.ceil(cells * min(max(needed, _LEAST_GROWTH), 2))
+    return None
 
 
 def _trial(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> tuple[float, float]:
