@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
 from hcvopt.model.problem import Problem
+from hcvopt.policy.knapsack import searched
 from hcvopt.policy.market import Market
 from hcvopt.policy.regions import Regions, named_regions
 from hcvopt.solvers.options import tolerance
@@ -25,14 +25,13 @@ if TYPE_CHECKING:
 class Allocation:
     """`table` has each region's budget, objective and status: funded, unfunded or saturated.
 
-    `shadow_price` is d `objective` / d total, and that of every funded region. `gap` is the most
-    that another split could gain, which is 0 unless some region has increasing returns.
+    `shadow_price` is d `objective` / d total, and that of every funded region. `unspent` is what
+    is left if all are saturated.
     """
 
     table: pd.DataFrame
     objective: float
     shadow_price: float
-    gap: float
     unspent: float
     _problems: Mapping[Any, Problem] = field(repr=False)
     _parameter: str = field(repr=False)
@@ -82,18 +81,15 @@ def allocate(
     options = {"method": method, "tol": tolerance(tol), "periods": periods}
     batches = Regions(problems, str(parameter), threads=threads, executor=executor, **options)
     market = Market(batches, total, tol)
-    budgets, costs, price, gap = market.split()
+    price, costs, budgets = split = market.cleared() or searched(market)
 
-    sign, noise = next(iter(problems.values())).graph.sign, 1e-3 * market.slack
-    status = np.where(budgets >= market.appetites - noise, "saturated", "funded")
-    status = np.where(budgets <= min(noise, 1e-7 * budgets.max()), "unfunded", status)
+    sign, status = next(iter(problems.values())).graph.sign, market.statuses(split)
     columns = {"budget": budgets + 0.0, "objective": sign * costs, "status": status}
     return Allocation(
         pd.DataFrame(columns, pd.Index(list(problems), name="region", tupleize_cols=False)),
         float(sign * costs.sum()),
         -sign * price + 0.0,
-        float(gap),
-        0.0 if price else total - float(budgets.sum()),
+        0.0 if price else max(total - float(budgets.sum()), 0.0),
         problems,
         str(parameter),
         options,

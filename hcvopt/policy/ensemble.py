@@ -1,5 +1,6 @@
 """Minimise the mean cost of many scenarios under one policy, which share the SIMD lanes."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -8,19 +9,22 @@ from scipy.optimize import Bounds, minimize
 
 from hcvopt.codegen.entries import LANES
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem
-from hcvopt.solvers.curve import Curve, merged, subdivided
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.solvers.curve import Curve, merged, points_in, subdivided
 from hcvopt.solvers.discretisation import Discretisation
-from hcvopt.solvers.hamiltonian import shape_of
+from hcvopt.solvers.hamiltonian import Along, shape_of, symbolic
 from hcvopt.solvers.mesh import Mesh, mesh_on, required_edges
-from hcvopt.solvers.options import Options
+from hcvopt.solvers.pointwise import Pointwise
 from hcvopt.solvers.scenarios import alike_in_time
+from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.timeline import inputs_at
 from hcvopt.solvers.workers import in_order
 
-_FIRST_STEPS, _MAX_STEPS, _MAX_ROUNDS = 16, 16_384, 30
+MAX_STEPS = 16_384
+_FIRST_STEPS, _MAX_ROUNDS = 16, 30
 # Scenarios to a task: a fixed count, so that sums do not depend on the threads.
 _CHUNK = 16 * LANES
-_ADVICE = "Loosen tol, or hold the controls constant over periods."
+ADVICE = "Loosen tol, or hold the controls constant over periods."
 
 
 class Mean(NamedTuple):
@@ -30,52 +34,53 @@ class Mean(NamedTuple):
 
 
 class Ensemble:
-    """`rows` of values with `weights` that sum to 1. Constraints hold in the mean."""
+    """`rows` of values, `weights` that sum to 1, and the optimum at their mean to start from."""
 
     def __init__(
-        self,
-        problem: Problem,
-        rows: np.ndarray,
-        weights: np.ndarray,
-        options: Options,
-        threads: int,
+        self, nominal: Solution, rows: np.ndarray, weights: np.ndarray, threads: int
     ) -> None:
-        self.problem, self.rows, self.weights = problem, rows, weights
-        self.options, self.threads = options, threads
-        constraints = problem.graph.of_kind("integral", "terminal")
+        self.problem, self.options, self.threads = nominal.problem, nominal._options, threads
+        self.rows, self.weights, self._start = rows, weights, nominal._path("policy")
+        constraints = self.problem.graph.of_kind("integral", "terminal")
         self._floors = np.array([-np.inf if c.equality else 0.0 for c in constraints])
         self._prices = np.zeros(len(constraints))
+        along = Along(self.problem, self._start, (0.5,))
+        curvature = along.parts().curvature
+        self._concave = (curvature <= 0).all(axis=(0, 1)) & (curvature < 0).any(axis=(0, 1))
+        self._concave &= np.isfinite(along.high - along.low)
 
-    def optimum(self, start: Curve, size: float) -> tuple[Curve, float, float]:
-        """The policy, its mean cost and the error of that. `size` is the objective's."""
-        mesh, costs, tol = self._first_mesh(), [np.nan, np.nan], self.options.tol
-        while len(mesh.held) <= _MAX_STEPS:
-            level = Discretisation(self.problem, mesh)
-            variables = level.variables_of(start)
-            first = self._mean(level, variables, self._prices)
+    def optima(self, size: float) -> Iterator[tuple[Curve, float, float]]:
+        """On ever finer meshes: the policy, its mean cost and the error of that, if it is known.
+
+        `size` is that of the objective.
+        """
+        mesh, policy, costs = self._first_mesh(), self._start.controls, []
+        finer = Discretisation(self.problem, mesh)
+        while finer.steps <= MAX_STEPS:
+            level, finer = finer, Discretisation(self.problem, finer.mesh.split(2))
+            cost, check = (
+                self._mean(each, each.variables_of(policy), self._prices).cost
+                for each in (level, finer)
+            )
             # A policy fitted to the errors of too coarse a mesh would mislead the finer ones.
-            finer = Discretisation(self.problem, mesh := mesh.split(2))
-            check = self._mean(finer, finer.variables_of(start), self._prices)
-            if not abs(first.cost - check.cost) <= 1e-3 * size:
+            if not abs(cost - check) <= 1e-3 * size:
                 continue
-            variables, cost = self._constrained(level, variables, size)
-            start, costs = level.controls_of(variables, self.rows[0, -1]), [*costs, cost]
-            # The change before the last guards against two meshes that agree by accident.
-            error = np.max(np.abs(np.diff(costs[-3:])) / [8, 2])
-            if error <= tol * size:
-                return start, cost, float(error)
-        if not np.isfinite(check.cost):
-            cause = "Some scenario is not finite under the first policy, or is too stiff."
-            raise SolveError(cause, "simulate_batch shows which.", "not finite")
-        raise SolveError(
-            f"The policy is not resolved by {_MAX_STEPS:,} steps.", _ADVICE, "unresolved"
-        )
+            variables, cost = self._constrained(level, level.variables_of(policy), size)
+            while (flipped := self._flipped(level, variables, size)) is not None:
+                variables, after = self._constrained(level, flipped, size)
+                cost, gain = after, cost - after
+                if gain <= 0:
+                    break
+            policy, costs = level.controls_of(variables, self.rows[0, -1]), [*costs, cost]
+            if len(costs) > 2:
+                # The change before the last guards against two meshes that agree by accident.
+                yield policy, cost, float(np.max(np.abs(np.diff(costs[-3:])) / [8, 2]))
 
     def _first_mesh(self) -> Mesh:
         groups = alike_in_time(self.problem, self.rows, False)
         edges = merged(*(required_edges(alike, self.options) for alike, _ in groups))
         pieces = np.ceil(np.diff(edges) / edges[-1] * _FIRST_STEPS - 1e-9).astype(int).clip(1)
-        held = shape_of(self.problem.graph).affine
+        held = shape_of(self.problem.graph).affine | self._concave
         return mesh_on(self.problem, self.options, subdivided(edges, pieces), held)
 
     def _mean(self, level: Discretisation, variables: np.ndarray, prices: np.ndarray) -> Mean:
@@ -113,6 +118,61 @@ class Ensemble:
         label = self.problem.graph.constraints[np.abs(unmet / ranges).argmax()].label
         raise SolveError(f"No one policy was found that meets '{label}'.", "", "infeasible")
 
+    def _flipped(
+        self, level: Discretisation, variables: np.ndarray, size: float
+    ) -> np.ndarray | None:
+        """A better policy with concave controls at their other bound, which no descent finds."""
+        if not self._concave.any():
+            return None
+        low, high, _ = level.limits.T
+        others = np.where(variables - low < high - variables, high, low)
+        gains = self._gains(level, variables, others)
+
+        def merit(trial: np.ndarray) -> float:
+            cost, excesses, _ = self._mean(level, trial, self._prices)
+            return cost + self._prices @ excesses
+
+        best, goal = np.argsort(-gains)[: (gains > 0).sum()], merit(variables) - 1e-13 * size
+        while len(best):
+            trial = variables.copy()
+            trial[best] = others[best]
+            if merit(trial) < goal:
+                return trial
+            best = best[: len(best) // 2]
+        return None
+
+    def _gains(
+        self, level: Discretisation, variables: np.ndarray, others: np.ndarray
+    ) -> np.ndarray:
+        """How far the mean Hamiltonian's integral falls if one concave variable takes its other."""
+        problem, graph, n = self.problem, self.problem.graph, len(self.problem.states)
+        index, gains = level.index[:, 1], np.zeros(level.size)
+        times = points_in(level.mesh.edges, (0.5,))
+        policy, prices = (
+            np.append(variables, self._prices),
+            self._prices[: len(graph.of_kind("integral"))],
+        )
+        for first in range(0, len(self.rows), LANES):
+            rows, weights = self.rows[first : first + LANES], self.weights[first : first + LANES]
+            found = level.evaluate(problem, policy, rows, LANES, keep=True)
+            x, costates = (
+                (a[:, 1:, :n] + a[:, :-1, :n]) / 2 for a in (found.nodes, found.costates)
+            )
+            rest = (
+                inputs_at(problem, times[:, 0]),
+                rows[:, None, n:-1],
+                costates,
+                prices,
+                np.empty(0),
+            )
+            (now,) = _hamiltonian(graph)(times, x, variables[index], *rest)
+            for j in np.flatnonzero(self._concave):
+                controls = variables[index]
+                controls[:, j] = others[index[:, j]]
+                falls = weights @ (now - _hamiltonian(graph)(times, x, controls, *rest)[0])[..., 0]
+                gains += np.bincount(index[:, j], falls * level.mesh.widths, level.size)
+        return gains
+
     def _ranges(self, level: Discretisation, variables: np.ndarray) -> np.ndarray:
         """How far the controls can move each constraint, to first order."""
         reach, units = _reach(level, variables), 2.0**200 * np.eye(len(self._prices))
@@ -149,8 +209,13 @@ class Ensemble:
         step = (found.x - found.jac).clip(bounds.lb, bounds.ub) - found.x
         stiffness = 1 + np.sum(penalties * self._ranges(level, variables) ** 2) / size
         if not -found.jac @ step <= tol * stiffness or not np.isfinite(found.fun):
-            raise SolveError("The search for one policy stalls.", _ADVICE, "not converged")
+            raise SolveError("The search for one policy stalls.", ADVICE, "not converged")
         return (found.x * units).clip(low, high)
+
+
+@per_graph
+def _hamiltonian(graph: Graph) -> Pointwise:
+    return Pointwise(symbolic(graph).inputs, [symbolic(graph).value])
 
 
 def _reach(level: Discretisation, variables: np.ndarray) -> np.ndarray:

@@ -13,6 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_NAMES, _MAX_SLOPES = 40, 5
+_POINTER: dict[str, Any] = {
+    "textcoords": "offset points",
+    "ha": "right",
+    "size": 8,
+    "arrowprops": {"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "relpos": (1, 0)},
+}
 _BARS: dict[str, dict[str, Any]] = {
     "funded": {"color": COLOURS[0]},
     "saturated": {"color": COLOURS[4], "hatch": "///", "edgecolor": "white", "linewidth": 0},
@@ -47,7 +53,7 @@ def plot_trade_off(table: pd.DataFrame, axes: Any = None) -> "Figure":
     inner = table[(table["wtp"] > 0) & np.isfinite(table["wtp"])]
     for point in inner.iloc[:: max(-(-len(inner) // _MAX_SLOPES), 1)].itertuples():
         text, place = f"wtp {float(f'{point.wtp:.3g}'):,g}", (point.effect, point.cost)
-        panel.annotate(text, place, (-5, 5), textcoords="offset points", ha="right", size=8)
+        panel.annotate(text, place, (-10, 14), **_POINTER)
     panel.set(xlabel="effect, against no intervention", ylabel="cost, against no intervention")
     panel.margins(0.1)
     return figure_of(panel)

@@ -9,7 +9,7 @@ import pandas as pd
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, value_vector
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
-from hcvopt.policy.ensemble import Ensemble
+from hcvopt.policy.ensemble import ADVICE, MAX_STEPS, Ensemble
 from hcvopt.solvers.batch import simulate_batch, solve_batch
 from hcvopt.solvers.curve import Curve
 from hcvopt.solvers.options import Options, checked
@@ -75,25 +75,28 @@ def robust_policy(
     own = solve_batch(problem, table, threads, executor, tol=tol, periods=periods)
     _require_converged(own, "its own optimum")
     optima = own["objective"].to_numpy()
-    start = solve_from(mean, options, None)._detail.controls
     size = float(weights @ np.abs(optima)) or 1.0
-    ensemble = Ensemble(mean, rows, weights, options, thread_count(threads))
-    (edges, terms), cost, error = ensemble.optimum(start, size)
-
-    # Another integrator, with its own error control, checks the claim.
-    controls = {name: Curve(edges, terms[..., [j]]) for j, name in enumerate(problem.controls)}
-    runs = simulate_batch(mean, table, controls, threads, executor, tol=max(1e-3 * tol, 1e-13))
-    _require_converged(runs, "the common policy")
-    objectives = runs["objective"].to_numpy()
-    error = max(error, abs(weights @ objectives - sign * cost)) / size
-    if error > 3 * tol:
-        cause = f"A simulation of the policy differs from its objective by {error:.1e}."
-        raise SolveError(cause, "Loosen tol.", "unresolved")
+    ensemble = Ensemble(solve_from(mean, options, None), rows, weights, thread_count(threads))
+    for (edges, terms), cost, error in ensemble.optima(size):
+        if error > tol * size:
+            continue
+        # Another integrator, with its own error control, checks the claim.
+        controls = {name: Curve(edges, terms[..., [j]]) for j, name in enumerate(problem.controls)}
+        runs = simulate_batch(mean, table, controls, threads, executor, tol=max(1e-3 * tol, 1e-13))
+        _require_converged(runs, "the common policy")
+        objectives = runs["objective"].to_numpy()
+        if (error := max(error, abs(weights @ objectives - sign * cost))) <= tol * size:
+            break
+    else:
+        cause = (
+            f"{MAX_STEPS:,} steps do not resolve one policy. A scenario may be stiff, or blow up."
+        )
+        raise SolveError(cause, ADVICE, "unresolved")
     regrets = sign * (objectives - optima)
     return RobustPolicy(
         labels.assign(objective=objectives, optimum=optima, regret=regrets),
         float(weights @ objectives),
-        float(error),
+        float(error / size),
         float(weights @ regrets),
         simulate(mean, controls),
     )
