@@ -3,10 +3,18 @@
 import math
 import sys
 
+import pytest
+
 from bench import formats
 from bench.results import Results, measure
 from bench.targets import targets
 from hcvopt.cli.printing import print_rows
+
+_SHOWN = "seconds", "error", "items", "accurate"
+
+
+def _noted(key: str, value: str | float) -> str:
+    return f"{value};" if isinstance(value, str) else f"{key} {value:.3g};"
 
 
 def show(results: Results) -> None:
@@ -15,21 +23,21 @@ def show(results: Results) -> None:
             name,
             formats.duration(facts["seconds"]),
             formats.error(facts.get("error", math.nan)),
-            facts.get("setting", ""),
+            " ".join(_noted(key, value) for key, value in facts.items() if key not in _SHOWN),
         )
         for name, facts in results.facts.items()
     ]
-    print_rows(("benchmark", "time of one", "error", "setting"), rows, "Measured")
+    print_rows(("benchmark", "time of one", "error", "notes"), rows, "Measured")
     print_rows(None, list(results.absent.items()), "Skipped or failed")
-    rows = [
-        (t.measure, f"{t.relation} {t.limit:,g}", formats.figure(t.measured, t.unit), t.verdict)
-        for t in targets(results)
-        if not math.isnan(t.measured)
-    ]
+    rows = [target.row() for target in targets(results) if not math.isnan(target.measured)]
     print_rows(None, rows, "Targets")
 
 
 if __name__ == "__main__":
     measured = measure(sys.argv[1:])
     show(measured)
+    if not sys.argv[1:] and measured.status != pytest.ExitCode.INTERRUPTED:
+        from bench.manual import rewrite
+
+        rewrite(measured)
     sys.exit(measured.status)

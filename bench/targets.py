@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench.cases import PAPERS
+from bench.formats import figure
 from bench.results import Results
 
 _RELATIONS = {"≥": operator.ge, "≤": operator.le}
@@ -20,6 +21,10 @@ class Target(NamedTuple):
     measured: float
     unit: str = "×"
 
+    def row(self) -> tuple[str, str, str, str]:
+        limit = f"{self.relation} {figure(self.limit, self.unit)}"
+        return self.measure, limit, figure(self.measured, self.unit), self.verdict
+
     @property
     def verdict(self) -> str:
         if math.isnan(self.measured):
@@ -28,7 +33,8 @@ class Target(NamedTuple):
 
 
 def speedups(results: Results, slow: str, fast: str) -> np.ndarray:
-    return np.array([results.ratio(f"{slow}[{name}]", f"{fast}[{name}]") for name in PAPERS])
+    """For each paper, whose name fills the `{}` in these."""
+    return np.array([results.ratio(slow.format(name), fast.format(name)) for name in PAPERS])
 
 
 def mean_speedup(results: Results, slow: str, fast: str) -> float:
@@ -41,21 +47,22 @@ def targets(results: Results) -> Iterator[Target]:
 
 
 def _solves(results: Results) -> Iterator[tuple]:
-    mean, least = mean_speedup(results, "baseline", "sweep"), speedups(results, "baseline", "sweep")
+    pair = "baseline[{}]", "sweep[{}]"
+    mean, least = mean_speedup(results, *pair), speedups(results, *pair).min()
     yield "Sweep against the baseline, geometric mean of four papers", "≥", 150, mean
-    yield "Sweep against the baseline, least of the four", "≥", 40, least.min()
+    yield "Sweep against the baseline, least of the four", "≥", 40, least
     for rival, label in (
-        ("baseline", "the baseline"),
-        ("yapss", "YAPSS"),
-        ("rockit_ipopt", "rockit with IPOPT"),
-        ("rockit_fatrop", "rockit with Fatrop"),
+        ("baseline[{}]", "the baseline"),
+        ("peer[yapss-{}]", "YAPSS"),
+        ("peer[rockit_ipopt-{}]", "rockit with IPOPT"),
+        ("peer[rockit_fatrop-{}]", "rockit with Fatrop"),
     ):
-        mean = mean_speedup(results, rival, "collocation")
+        mean = mean_speedup(results, rival, "collocation[{}]")
         yield f"Collocation against {label}, geometric mean", "≥", 1, mean
     singular = results.ratio("collocation[abdullahi]", "sweep[abdullahi]")
     yield "`abdullahi` (singular arc): sweep against collocation", "≥", 5, singular
     large = results.ratio("large_collocation", "large_sweep")
-    yield "200 states and 10 controls: sweep against collocation", "≥", 50, large
+    yield "200 states and 10 controls: sweep against one iteration of collocation", "≥", 50, large
 
 
 def _batches(results: Results) -> Iterator[tuple]:

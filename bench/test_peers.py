@@ -3,7 +3,7 @@
 import pytest
 
 from bench.cases import PAPERS, variants
-from bench.peers import PEERS, peer
+from bench.peers.roster import PEERS, peer
 
 
 @pytest.mark.parametrize("name", PAPERS)

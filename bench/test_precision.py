@@ -8,7 +8,7 @@ import pytest
 import hcvopt
 from bench.baseline import Baseline
 from bench.cases import variants, worst_error
-from bench.peers import PEERS, peer
+from bench.peers.roster import PEERS, peer
 from hcvopt.model.problem import value_vector
 
 problems = variants("tresna")

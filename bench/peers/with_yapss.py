@@ -1,16 +1,10 @@
-"""YAPSS. It pins an older CasADi, so it runs in an environment of its own, behind a pipe."""
+"""YAPSS, with six collocation points to a cell."""
 
-import os
-import pickle
-import subprocess
-import sys
-import warnings
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import yapss
 
 from bench.peers.formulas import formulas
 from bench.pilot import pilot_run
@@ -18,15 +12,11 @@ from bench.tuning import IPOPT, Setting, Solver
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
 
-_ROOT = Path(__file__).parents[2]
-PYTHON = _ROOT / ".benchmarks/yapss/bin/python"
 _POINTS = 6
 
 
 def build(problem: Problem, setting: Setting) -> Solver:
     """Automatic derivatives, scales and a simulated guess. YAPSS transcribes anew in each solve."""
-    import yapss
-
     graph, n, horizon = problem.graph, len(problem.states), value_vector(problem)[-1]
     fractions = np.linspace(0, 1, 51)
     pilot = pilot_run(problem, fractions[1:])
@@ -65,47 +55,3 @@ def build(problem: Problem, setting: Setting) -> Solver:
         return graph.sign * found.objective if found.nlp_info.ipopt_status in (0, 1) else np.nan
 
     return solve
-
-
-def yapss_apart(problem: Problem, setting: Setting) -> Solver:
-    """`build`, in the other environment. Only the latest solver is alive."""
-    _ask((problem, setting))
-    return _ask
-
-
-def versions() -> str:
-    return _ask(None)
-
-
-@cache
-def _server() -> subprocess.Popen:
-    """It ends when this process does, and so closes the pipe."""
-    command = [PYTHON, "-m", __name__]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=_ROOT)
-
-
-def _ask(request: Any) -> Any:
-    pickle.dump(request, _server().stdin)
-    _server().stdin.flush()
-    return pickle.load(_server().stdout)
-
-
-def _serve() -> None:
-    import yapss
-
-    warnings.simplefilter("ignore")  # The search tries meshes that are far too coarse.
-    replies = os.fdopen(os.dup(1), "wb", buffering=0)
-    os.dup2(2, 1)
-    while sys.stdin.buffer.peek():
-        request, reply = pickle.load(sys.stdin.buffer), None
-        if request is None:
-            reply = f"YAPSS {yapss.__version__} on CasADi {ca.__version__}"
-        elif isinstance(request, tuple):
-            solver = build(*request)
-        else:
-            reply = solver(request)
-        pickle.dump(reply, replies)
-
-
-if __name__ == "__main__":
-    _serve()
