@@ -149,3 +149,16 @@ def test_ipopt_is_silent_unless_asked(capfd):
 def test_a_cost_with_no_derivative_at_its_bound(method):
     problem = scalar("u", "(0.9 + 0.2*step(t - 0.5))*sqrt(u) - u", x=0, u=(0, 1))
     assert hcvopt.solve(problem, method).objective == pytest.approx(-0.05, rel=1e-6)
+
+
+@both_methods
+def test_a_lower_minimum_that_needs_two_controls_to_move(method):
+    """Either control would do, but not both. The cheaper one changes at t = 0.6."""
+    problem = hcvopt.Problem(
+        horizon=1,
+        states={"x": 0},
+        controls={"a": [0, 1], "b": [0, 1]},
+        dynamics={"x": "(1 - a)*(1 - b)"},
+        objective={"running": "0.6*a^2 + (0.55 + 0.15*step(t - 0.6))*b^2", "terminal": "2*x"},
+    )
+    assert hcvopt.solve(problem, method).objective == pytest.approx(0.57, rel=1e-6)

@@ -14,9 +14,10 @@ import numpy as np
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Fractions
-from hcvopt.solvers.hamiltonian import Along, Point, is_flat, may_bend_down, probes_of
+from hcvopt.solvers.hamiltonian import Along, Point, is_flat, may_bend_down
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pointwise import Pointwise
+from hcvopt.solvers.probes import scan
 
 BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
 
@@ -108,17 +109,6 @@ def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:
     move = np.abs(along.newton_step(point))
     convex = move * (np.abs(point.slope) - 0.5 * move * point.curvature)
     return np.where(point.curvature > 0, convex, flat).sum(axis=-1)
-
-
-def scan(problem: Problem, along: Along) -> tuple[np.ndarray, np.ndarray]:
-    """The best of the probes at each point, and how much lower H is there."""
-    best, current = along.controls, along.value()
-    lowest = current
-    for probe in probes_of(problem):
-        trial = (along.controls * probe[:, 0] + probe[:, 1]).clip(along.low, along.high)
-        value = along.value(trial)
-        best, lowest = np.where((value < lowest)[..., None], trial, best), np.fmin(value, lowest)
-    return best, current - lowest
 
 
 @per_graph

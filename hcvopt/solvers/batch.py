@@ -54,9 +54,7 @@ def solve_batch(
     slopes = [f"d_{name}" for name in (*problem.states, *problem.parameters)] * bool(gradient)
     reserved = *_OUTCOME, "error_estimate", "iterations", "solution", *slopes
     changes, labels = read_scenarios(problem, scenarios, reserved)
-    in_lanes = method != "collocation" and not obstacle_to_sweep(problem)
-    in_lanes = in_lanes and suits_ladder(problem, options)
-    in_lanes = in_lanes and not (gradient and forcing(problem.graph).moves_jumps)
+    in_lanes = runs_in_lanes(problem, options, gradient)
     work = partial(_solve_chunk, problem, options, in_lanes, len(slopes), trajectories)
     chunks = in_chunks(work, changes, threads, executor, slow=not in_lanes)
     numbers = np.concatenate([numbers for numbers, _ in chunks])
@@ -67,6 +65,13 @@ def solve_batch(
     if trajectories:
         columns["solution"] = [solution for _, solutions in chunks for solution in solutions]
     return _frame(labels, columns)
+
+
+def runs_in_lanes(problem: Problem, options: Options, gradient: bool) -> bool:
+    """Whether rows are solved side by side in the kernel, rather than one by one."""
+    if options.method == "collocation" or obstacle_to_sweep(problem):
+        return False
+    return suits_ladder(problem, options) and not (gradient and forcing(problem.graph).moves_jumps)
 
 
 def _solve_chunk(

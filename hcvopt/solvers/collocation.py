@@ -100,7 +100,8 @@ class Collocation:
         settings = _SETTINGS | (_WARM if warm else {})
         settings |= {} if self._failed or graph.of_kind("path") else _QUICK
         settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
-        settings |= {"tol": min(max(0.1 * tol, 1e-11), 1e-6)}
+        # IPOPT would loosen the second where multipliers are large.
+        settings |= dict.fromkeys(("tol", "compl_inf_tol"), min(max(0.1 * tol, 1e-11), 1e-6))
         settings |= {"max_iter": allowance.iterations_left(_MAX_ITERATIONS)}
         settings |= {"max_wall_time": self.options.time_limit or 1e9}
         options = {f"ipopt.{key}": value for key, value in settings.items()}

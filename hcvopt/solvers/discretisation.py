@@ -9,9 +9,10 @@ from hcvopt.codegen.entries import address, entry, workspace
 from hcvopt.codegen.programs import sweep_model
 from hcvopt.model.problem import Problem, control_bounds, value_vector
 from hcvopt.solvers.curve import ENDS, SIMPSON, Curve, points_in
-from hcvopt.solvers.hamiltonian import Along, probes_of, shape_of, trial_levels
+from hcvopt.solvers.hamiltonian import Along, shape_of, trial_levels
 from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.path import Path
+from hcvopt.solvers.probes import probes_of
 from hcvopt.solvers.timeline import inputs_at
 from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
 
@@ -118,19 +119,11 @@ class Sweeper:
         self.graph, self.levels, self.stride = problem.graph, levels, levels[-1].size
         self.columns = RESULT_SIZE + len(self.graph.of_kind("integral", "terminal"))
         starts = trial_levels(problem)
-        probes = probes_of(problem) if scan else np.empty(0)
+        probes, descents = probes_of(problem) if scan else (np.empty(0), 0)
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
-        lists = address(starts), len(starts), address(probes), len(probes)
-        rules = (
-            shape_of(self.graph).curved,
-            memory,
-            max_passes,
-            self.stride,
-            tol,
-            target,
-            relaxation,
-        )
-        self._settings = np.array([(0, len(levels), 0, *lists, *rules)], SWEEP)
+        lists = address(starts), len(starts), address(probes), len(probes), descents
+        rules = shape_of(self.graph).curved, memory, max_passes, self.stride, tol, target
+        self._settings = np.array([(0, len(levels), 0, *lists, *rules, relaxation)], SWEEP)
         self._calls: dict[tuple[int, bool], tuple] = {}
 
     def _prepare(self, width: int, sensitive: bool) -> tuple:

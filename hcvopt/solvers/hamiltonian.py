@@ -1,6 +1,5 @@
 """The Hamiltonian of a problem, its shape in the controls, and its values along a Path."""
 
-import itertools
 from typing import NamedTuple
 
 import casadi as ca
@@ -9,14 +8,11 @@ import numpy as np
 from hcvopt.codegen.programs import excesses as end_excesses
 from hcvopt.codegen.programs import integrands
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem, control_bounds, shared_cache
+from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.curve import Fractions, points_in
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pointwise import Pointwise
 from hcvopt.solvers.sampling import arguments
-
-_GRID = np.linspace(0, 1, 9)
-_MAX_CORNERS = 32
 
 
 class Symbolic(NamedTuple):
@@ -29,8 +25,16 @@ class Symbolic(NamedTuple):
 
 
 class Shape(NamedTuple):
-    affine: np.ndarray  # which controls enter linearly
-    curved: bool  # whether H is more than a sum of quadratics in single controls
+    """How H depends on each control."""
+
+    affine: np.ndarray  # linearly
+    bent: np.ndarray  # by more than a parabola
+    coupled: np.ndarray  # together with another
+
+    @property
+    def curved(self) -> bool:
+        """Whether H is more than a sum of parabolas in single controls."""
+        return bool(self.bent.any() or self.coupled.any())
 
 
 class Point(NamedTuple):
@@ -66,11 +70,13 @@ def symbolic(graph: Graph) -> Symbolic:
 def shape_of(graph: Graph) -> Shape:
     second = ca.sparsify(ca.hessian(symbolic(graph).value, graph.u)[0])
     rows, columns = map(np.array, second.sparsity().get_triplet())
-    affine = ~np.isin(np.arange(len(graph.controls)), rows[rows == columns])
+    controls = np.arange(len(graph.controls))
     slope = ca.gradient(symbolic(graph).value, graph.u)
     # min, max and abs bend H although their second derivative is zero.
     kinked = ca.depends_on(slope, graph.u) and _has_kink_in(graph, slope)
-    return Shape(affine, bool((rows != columns).any() or ca.depends_on(second, graph.u) or kinked))
+    bent = [kinked or ca.depends_on(second[j, j], graph.u[j]) for j in controls.tolist()]
+    diagonal, across = (np.isin(controls, rows[(rows == columns) == on]) for on in (True, False))
+    return Shape(~diagonal, np.array(bent, bool), across)
 
 
 def may_bend_down(graph: Graph, point: Point) -> bool:
@@ -155,33 +161,6 @@ def at_horizon(problem: Problem, along: Along, prices: np.ndarray) -> list[np.nd
     """
     last = [part[-1, -1] if part.ndim > 1 else part for part in along.inputs()[:5]]
     return _transversality(problem.graph)(*last, prices)
-
-
-def probes_of(problem: Problem) -> np.ndarray:
-    """Trial controls `u * factor + offset` across the box, as (probes, controls, 2).
-
-    Each control in turn takes a grid of values and some near its own, then all take the corners.
-    """
-    cache = shared_cache(problem)
-    if "probes" not in cache:
-        m, probes = len(problem.controls), []
-        for j, (low, high) in enumerate(problem.controls.values()):
-            if high - low < np.inf:
-                rules = [(0.0, low + share * (high - low)) for share in _GRID]
-                rules += [(1.0, share * (high - low)) for share in (-0.04, 0.04)]
-            else:
-                rules = [(factor, 0.0) for factor in (-4, -1, 0, 0.5, 0.9, 1.1, 2, 8)]
-                rules += [(1.0, offset) for offset in (-10, -1, -0.1, 0.1, 1, 10)]
-            for rule in rules:
-                probes.append([rule if i == j else (1.0, 0.0) for i in range(m)])
-        sides = [
-            [(0.0, end) if abs(end) < np.inf else (1.0, 0.0) for end in bounds]
-            for bounds in problem.controls.values()
-        ]
-        if m > 1:
-            probes += map(list, itertools.islice(itertools.product(*sides), _MAX_CORNERS))
-        cache["probes"] = np.array(probes, float).reshape(len(probes), m, 2)
-    return cache["probes"]
 
 
 def trial_levels(problem: Problem) -> np.ndarray:

@@ -115,7 +115,7 @@ class Rung:
         self.ladder.fine.run(values, result, policy, gradient, warm=warm, only=True)
         return Rung(self.problem, self.ladder, result, policy)
 
-    def __call__(self) -> Detail:
+    def detail(self) -> Detail:
         own = int(self.result[LEVEL])
         finer = self._polished(max(own, self.ladder.level_with(DISPLAY_STEPS)))
         change = abs(finer.result[OBJECTIVE] - self.result[OBJECTIVE])
@@ -125,11 +125,11 @@ class Rung:
         return Detail.of(path)
 
     def gradient(self) -> np.ndarray | None:
-        """From one more descent. None where a parameter moves a jump, which no pass can see."""
+        """From a step on the next mesh. None where a parameter moves a jump, which no pass can see."""
         if forcing(self.problem.graph).moves_jumps:
             return None
         found = np.empty(len(value_vector(self.problem)) - 1)
-        self._polished(int(self.result[LEVEL]), found)
+        self._polished(min(int(self.result[LEVEL]) + 1, len(self.ladder.levels) - 1), found)
         return self.problem.graph.sign * found
 
 

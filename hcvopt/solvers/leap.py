@@ -4,11 +4,11 @@ import numpy as np
 
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.arcs import runs_of
-from hcvopt.solvers.audit import scan
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Curve
-from hcvopt.solvers.hamiltonian import Along, may_bend_down, probes_of
+from hcvopt.solvers.hamiltonian import Along, may_bend_down
 from hcvopt.solvers.marking import Attempt
 from hcvopt.solvers.path import Path
+from hcvopt.solvers.probes import scan, trials
 
 _MOST_SINGLE_LEAPS = 8
 
@@ -27,8 +27,7 @@ def period_leaps(problem: Problem, origin: Attempt, tol: float) -> list[Path]:
 
     best, current = along.controls, totals(along.controls)
     lowest = current - 0.1 * tol * origin.size
-    for probe in probes_of(problem):
-        trial = (along.controls * probe[:, 0] + probe[:, 1]).clip(along.low, along.high)
+    for trial in trials(problem, along, respond=False):
         value = totals(trial)
         best = np.where((value < lowest)[period, None, None], trial, best)
         lowest = np.fmin(value, lowest)

@@ -2,7 +2,7 @@
 
 import statistics
 import sys
-from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from hcvopt.model.problem import Problem
 from hcvopt.solvers.audit import audit
 from hcvopt.solvers.curve import merged
 from hcvopt.solvers.diagnosis import diagnosed, stalled, too_coarse, unresolved
+from hcvopt.solvers.gradient import gradient_along
 from hcvopt.solvers.hamiltonian import shape_of
 from hcvopt.solvers.leap import Leaper, period_leaps
 from hcvopt.solvers.marking import MAX_PIECES, PATH_SLACK, Attempt, pieces_for
@@ -19,12 +20,14 @@ from hcvopt.solvers.mesh import Mesh, mesh_on, required_edges
 from hcvopt.solvers.options import Allowance, Options
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pilot import Pilot, another_flight
-from hcvopt.solvers.solution import Detail, Solution
+from hcvopt.solvers.solution import Detail, Solution, Source
 from hcvopt.solvers.tidy import tidied
 
 MAX_ROUNDS, MAX_SETBACKS = 30, 3
 # States with a larger local error than this have not been resolved at all.
 _WILD = 0.02
+# Trajectories and gradients aim at this share of the tolerance.
+_SHARPER = 0.03
 
 
 class Method(Protocol):
@@ -56,28 +59,54 @@ class Refinement:
         self.failures: list[SolveError] = []
 
     def run(self) -> Solution:
-        problem, tol = self.problem, self.options.tol
+        problem = self.problem
         with np.errstate(all="ignore"):
             try:
                 attempt = self._converge(self._first_mesh(), self.pilot.path(problem))
                 self.last = attempt if attempt.mesh.period is None else self._best_near(attempt)
-                mesh, path, report, size = self.last[:4]
             except SolveError as error:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
                 plain = error.status.endswith("limit") or self.options.relaxation
                 explained = error if plain else diagnosed(error, problem, path, self.pilot)
                 explained.last_iterate = self._solution(path, Detail.of(path), False)
                 raise explained from None
+        return self._solution(self.last.path, self, True)
 
-        def detail() -> Detail:
-            stepped = mesh.period is not None
-            return Detail.of(path if stepped else tidied(problem, path, report, size, tol))
+    def detail(self) -> Detail:
+        """The trajectories, which take more care than the objective and so wait until asked for."""
+        mesh, path, report, size = self._sharpened[:4]
+        if mesh.period is None:
+            path = tidied(self.problem, path, report, size, self.options.tol)
+        return Detail.of(path)
 
-        return self._solution(path, detail, True)
+    def gradient(self) -> np.ndarray:
+        answer = self._answer
+        exact = answer.report.gap.sum() <= _SHARPER * self.options.tol * answer.size
+        return gradient_along(self.problem, (answer if exact else self._sharpened).path)
 
-    def _solution(
-        self, path: Path, detail: Detail | Callable[[], Detail], converged: bool
-    ) -> Solution:
+    @property
+    def _answer(self) -> Attempt:
+        assert self.last is not None
+        return self.last
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _sharpened(self) -> Attempt:
+        """A smooth optimum after one more round, as the objective hardly feels a policy's error."""
+        attempt, tol = self._answer, self.options.tol
+        mesh, path, report, size = attempt[:4]
+        pieces = pieces_for(self.problem, attempt, _SHARPER * tol, self.method.order)
+        if self.options.mesh or report.flat.any() or report.pressed.any() or pieces.max() == 1:
+            return attempt
+        mesh = mesh.split(self._rounded(pieces, attempt.errors))
+        try:
+            finer = self._assessed(mesh, self.method.solve(mesh, path, size, Allowance(Options())))
+        except SolveError:
+            return attempt
+        same = finer.error <= tol and abs(finer.path.cost - path.cost) <= 0.7 * tol * size
+        return finer if same else attempt
+
+    def _solution(self, path: Path, detail: Detail | Source, converged: bool) -> Solution:
         error = self.last.error if self.last and self.last.path is path else np.inf
         facts = self.problem.graph.sign * path.cost, error, self.method.name
         return Solution(

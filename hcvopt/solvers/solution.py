@@ -1,8 +1,7 @@
 """Solution: what every solver returns."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -46,6 +45,15 @@ class Detail(NamedTuple):
         return cls(times, path.states(times), path.controls, path)
 
 
+class Source(Protocol):
+    """What a solver leaves behind, to derive more from when it is asked for."""
+
+    def detail(self) -> Detail: ...
+
+    def gradient(self) -> np.ndarray | None:
+        """None if it must come from the detail."""
+
+
 class Solution:
     """A policy and what follows from it. Tables are made when they are first asked for.
 
@@ -61,7 +69,7 @@ class Solution:
         method: str,
         iterations: int,
         options: Options,
-        detail: Detail | Callable[[], Detail],
+        detail: Detail | Source,
         converged: bool = True,
         reason: str = "",
     ) -> None:
@@ -77,7 +85,7 @@ class Solution:
 
     @cached_property
     def _detail(self) -> Detail:
-        return self._source if isinstance(self._source, Detail) else self._source()
+        return self._source if isinstance(self._source, Detail) else self._source.detail()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -114,7 +122,7 @@ class Solution:
     def _gradient(self) -> np.ndarray:
         from hcvopt.solvers.gradient import gradient_along
 
-        quick = getattr(self._source, "gradient", lambda: None)()
+        quick = None if isinstance(self._source, Detail) else self._source.gradient()
         return gradient_along(self.problem, self._path("gradient")) if quick is None else quick
 
     @cached_property
@@ -221,7 +229,8 @@ class Solution:
         return pd.DataFrame(values, index, list(names), copy=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_source": self._detail}
+        solved = {"_gradient": self._gradient} if self._is_solved and self.converged else {}
+        return self.__dict__ | solved | {"_source": self._detail}
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"

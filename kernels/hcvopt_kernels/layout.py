@@ -31,14 +31,17 @@ MESH = _record("steps variables clock index first limits")
 # What to do in a sweep.
 #   starts      (start_count, controls) constant policies to start from
 #   probes      (probe_count, controls, 2) trial controls `u*factor + offset` for the Hamiltonian
+#   descents    how many of the first probes are followed by RESPONSES Newton steps
 #   warm        variables on the first mesh, then multipliers, or null
 #   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
 #   target      the optimality gap to reach on each mesh, relative to the objective
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 SWEEP = _record(
-    "first_level levels warm starts start_count probes probe_count curved memory max_passes stride",
+    "first_level levels warm starts start_count probes probe_count descents "
+    "curved memory max_passes stride",
     "tol target relaxation",
 )
+RESPONSES = 4
 
 # A row of a sweep's results. The constraints' multipliers follow.
 OBJECTIVE, ERROR, GAP, STATUS, PASSES, LEVEL, RESULT_SIZE = range(7)
@@ -63,6 +66,6 @@ def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: i
     """An upper bound on the rows of lanes that any kernel needs."""
     size = model["states"] + model["sums"]
     per_step = 6 * size + 12 * model["controls"]
-    fixed = model["constants"] + model["values"] + 4 * model["constraints"] + model["sensitivities"]
-    fixed += 14 * size
+    fixed = model["constants"] + model["values"] + 4 * model["constraints"]
+    fixed += 2 * model["sensitivities"] + 14 * size
     return int(fixed + (steps + 1) * per_step + (11 + 2 * memory) * variables + 2 * memory + 64)

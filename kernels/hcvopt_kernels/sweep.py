@@ -175,8 +175,12 @@ def run(
             before, change = change, abs(cost - value)
             value = where(started, cost, nan)
             mesh_error = larger(change, before * (1 / 24)) * (1 / 6) + 0.0 * change
-            error = (mesh_error + kink_error(model, mesh, work) + 4.0 * gap) / size
+            kinks = kink_error(model, mesh, work)
+            error = (mesh_error + kinks + 4.0 * gap) / size
             steady = drift(model, mesh, work, finals) <= MAX_DRIFT * n
+            if gradients != 0 and level < sweep.levels - 1:
+                # A gradient feels a misplaced kink at first order, and the objective at second.
+                steady &= 16.0 * kinks <= sweep.tol * size
             status = where((error <= sweep.tol) & steady, CONVERGED, UNRESOLVED)
             status = where(gap <= 0.2 * sweep.tol * size, status, NOT_CONVERGED)
             status = where(violation <= sweep.tol, status, INFEASIBLE)
