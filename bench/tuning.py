@@ -82,7 +82,7 @@ def _smallest(rival: Rival, problems: Sequence[Problem], graded: bool, most: int
 
 
 def _trial(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> tuple[float, float]:
-    """The first error above TOL, or else the last error, and the median time of a solve."""
+    """The first error above TOL, or else the last error, and the least time of a solve."""
     solver, seconds = rival(problems[0], setting), []
     for problem in problems:
         start = time.perf_counter()
@@ -90,4 +90,4 @@ def _trial(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> tuple
         seconds.append(time.perf_counter() - start)
         if (error := worst_error(objective, [problem])) > TOL:
             break
-    return error, float(np.median(seconds))
+    return error, min(seconds)
