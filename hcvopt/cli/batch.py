@@ -66,7 +66,7 @@ def run(
         "gradient": gradient,
     }
     solve: Callable[..., Any] = partial(solve_batch, problem, threads=1, **chosen)
-    # Bad input is refused before the folder is tied to it.
+    # A bad column or cell is refused now, and not when its chunk comes up.
     solve(table.iloc[:0])
     read_scenarios(problem, table, ())
     slow = method == "collocation" or bool(obstacle_to_sweep(problem))

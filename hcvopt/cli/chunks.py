@@ -46,27 +46,24 @@ class ChunkFolder:
     """
 
     def __init__(self, path: Path, inputs: dict[str, Any], rows: int, size: int) -> None:
-        self.results, self._chunks, record = (
-            path / "results.csv",
-            path / "chunks",
-            path / "batch.json",
-        )
-        self.resumed, self._rows = record.exists(), rows
-        if self.resumed:
-            self.size = _recorded_size(record, inputs)
-            check_writable([self.results, self._file(0)], overwrite=True)
-        else:
-            for taken in filter(Path.exists, (self.results, self._chunks)):
-                raise ProblemError(f"{taken} exists, but is no batch's. Choose another --out.")
-            self.size = size
-            content = {"format": _FORMAT, "inputs": inputs, "rows": rows, "chunk": size}
-            write_text(record, json.dumps(content, indent=2) + "\n")
+        self.results, self._chunks = path / "results.csv", path / "chunks"
+        self._record, self._inputs, self._rows = path / "batch.json", inputs, rows
+        self.resumed = self._claimed = self._record.exists()
+        self.size = _recorded_size(self._record, inputs) if self.resumed else size
+        for taken in filter(Path.exists, () if self.resumed else (self.results, self._chunks)):
+            raise ProblemError(f"{taken} exists, but is no batch's. Choose another --out.")
+        check_writable([self.results, self._file(0)], overwrite=True)
 
     def missing(self) -> list[range]:
         """The rows of each chunk that is still to do."""
         return [rows for rows in self._all() if self._read(rows) is None]
 
     def write(self, rows: range, table: "pd.DataFrame") -> None:
+        # Only a first result ties the folder to its inputs, so a mistake in them can be mended.
+        if not self._claimed:
+            content = {"format": _FORMAT, "inputs": self._inputs, "chunk": self.size}
+            write_text(self._record, json.dumps(content, indent=2) + "\n")
+            self._claimed = True
         write_table(self._file(rows.start), table, overwrite=True)
 
     def finish(self) -> Counter[str]:
