@@ -30,8 +30,8 @@ def assert_same(copy, original, tables):
 )
 def test_a_solution_comes_back_whole(problem, options, tmp_path):
     best = hcvopt.solve(problem, **options)
-    best.save(tmp_path / "best.hcvopt")
-    assert_same(Solution.load(tmp_path / "best.hcvopt"), best, SOLVED)
+    best.save(tmp_path / "best.npz")
+    assert_same(Solution.load(tmp_path / "best.npz"), best, SOLVED)
     assert_same(pickle.loads(pickle.dumps(best)), best, SOLVED)
 
 
@@ -42,7 +42,7 @@ def test_a_simulation_comes_back_whole(tmp_path):
 
 
 def test_a_file_of_format_1_opens():
-    best = Solution.load(STORED / "format-1.hcvopt")
+    best = Solution.load(STORED / "format-1.npz")
     assert best.problem == case("fixed-endpoint")
     assert best.objective == pytest.approx(4 / 3, rel=1e-6)
     assert best.shadow_prices.tolist() == pytest.approx([2], rel=1e-4)
@@ -60,7 +60,7 @@ def test_nothing_is_overwritten_unasked(tmp_path):
 
 
 def test_a_damaged_file_is_refused(tmp_path):
-    data, file = (STORED / "format-1.hcvopt").read_bytes(), tmp_path / "damaged"
+    data, file = (STORED / "format-1.npz").read_bytes(), tmp_path / "damaged"
     for content in b"", b"text", data[: len(data) // 2], data[:99] + bytes(99) + data[198:]:
         file.write_bytes(content)
         with pytest.raises(ProblemError, match="damaged"):
