@@ -1,4 +1,4 @@
-"""The sweep's fast route: even meshes, each half the last, in a single call of the kernel."""
+"""The sweep's fast route: fixed meshes, each half the last, in a single call of the kernel."""
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from hcvopt.solvers.solution import Detail, Solution
 from hcvopt.solvers.timeline import forcing, timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
-FIRST_STEPS, LAST_STEPS, DISPLAY_STEPS = 4, 1024, 256
+# The coarsest mesh. Its first step is short, as a model seldom starts in balance.
+FIRST_EDGES = np.array([0, 0.1, 0.35, 2 / 3, 1])
+LAST_STEPS, DISPLAY_STEPS = 1024, 256
 MEMORY, MAX_PASSES = 6, 60
 # The optimality gap to reach on each mesh, as a share of the tolerance.
 GAP_SHARE = 3e-3
@@ -25,9 +27,8 @@ class Ladder:
     """The meshes for one problem and its options."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        edges, knots = required_edges(problem, options), timeline(problem).knots
-        pieces = np.ceil(np.diff(edges) / edges[-1] * FIRST_STEPS - 1e-9).astype(int).clip(1)
-        mesh = mesh_on(problem, options, subdivided(edges, pieces), np.array(False))
+        edges, knots = _graded(required_edges(problem, options)), timeline(problem).knots
+        mesh = mesh_on(problem, options, edges, np.array(False))
         self.levels: list[Discretisation] = []
         while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
             self.levels.append(Discretisation(problem, mesh, ~np.isin(mesh.edges[1:-1], knots)))
@@ -49,6 +50,16 @@ class Ladder:
         """The first level with so many steps, or the last."""
         enough = (i for i, level in enumerate(self.levels) if level.steps >= steps)
         return next(enough, len(self.levels) - 1)
+
+
+def _graded(required: np.ndarray) -> np.ndarray:
+    """The required edges, and enough more that no cell is longer than the coarsest mesh's."""
+    wanted, counts = FIRST_EDGES * required[-1], np.arange(len(FIRST_EDGES))
+    progress = np.interp(required, wanted, counts)
+    pieces = np.ceil(np.diff(progress) - 1e-9).astype(int).clip(1)
+    edges = np.interp(subdivided(progress, pieces), counts, wanted)
+    edges[np.append(0, np.cumsum(pieces))] = required
+    return edges
 
 
 def suits_ladder(problem: Problem, options: Options) -> bool:
@@ -134,7 +145,7 @@ class Rung:
 
 
 def climb(problem: Problem, options: Options, start: Solution | Curve | None) -> Solution | None:
-    """The optimum, or None if even meshes do not reach it."""
+    """The optimum, or None if fixed meshes do not reach it."""
     ladder, warm = ladder_for(problem, options), None
     if isinstance(start, Solution):
         rung = start._source

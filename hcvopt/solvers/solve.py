@@ -86,7 +86,7 @@ def require_solvable(problem: Problem, options: Options) -> None:
 def solve_from(
     problem: Problem, options: Options, start: Solution | Curve | None, climbed: bool = False
 ) -> Solution:
-    """As `solve`, with everything checked. `climbed` says that even meshes have been tried."""
+    """As `solve`, with everything checked. `climbed` says that the ladder has been tried."""
     reason = _USUAL if options.method == "auto" and not options.relaxation else _ASKED
     what = obstacle_to_sweep(problem)
     sweeps = options.method != "collocation" and not what

@@ -1,4 +1,4 @@
-"""The sweep on any one mesh, for the problems that even meshes do not settle."""
+"""The sweep on any one mesh, for the problems that the ladder does not settle."""
 
 import numpy as np
 
