@@ -12,17 +12,16 @@ from hcvopt import ProblemError, ScheduleObjective, SolveError, ValueFunction
 from hcvopt.model import registry
 from tests.models import EXPLOSIVE, REGULATOR, case
 
-TOL = 1e-7
 # Their optimal controls jump.
 BANG_BANG = {"abdullahi", "shah-concave"}
 SMOOTH = [name for name in registry.names() if name not in BANG_BANG]
 TRESNA = hcvopt.load("tresna")
 
 
-def gradient_by(route, problem, tol=TOL):
+def gradient_by(route, problem):
     if route != "batch":
-        return hcvopt.solve(problem, route, tol).gradient
-    row = hcvopt.solve_batch(problem, pd.DataFrame(index=[0]), tol=tol, gradient=True).iloc[0]
+        return hcvopt.solve(problem, route).gradient
+    row = hcvopt.solve_batch(problem, pd.DataFrame(index=[0]), gradient=True).iloc[0]
     return pd.Series({name: row[f"d_{name}"] for name in (*problem.states, *problem.parameters)})
 
 
@@ -50,7 +49,7 @@ def test_gradients_agree_with_central_differences(name, route):
 
 @pytest.mark.parametrize("route", ["sweep", "collocation", "batch"])
 def test_tresna_has_its_reference_gradient(route):
-    found = gradient_by(route, TRESNA, 1e-6)
+    found = gradient_by(route, TRESNA)
     expected = {"alpha": 1531.2, "zeta": -3998.9, "eta": -133245, "C": 33.991}
     expected |= {"S": 6.300622, "I": 8.082834, "R": 0, "U": 63.114703, "E": -1.283408}
     assert found[list(expected)].to_dict() == pytest.approx(expected, rel=1e-3, abs=1e-9)
@@ -60,7 +59,7 @@ def test_tresna_has_its_reference_gradient(route):
 def test_the_shadow_price_of_a_lockdown_budget(route):
     problem = case("lockdown-budget")
     up, down = (hcvopt.solve(problem.with_values(budget=b)).objective for b in (10.1, 9.9))
-    found = gradient_by(route, problem, 1e-6)["budget"]
+    found = gradient_by(route, problem)["budget"]
     assert found == pytest.approx(-1.34e6, rel=4e-3)
     assert found == pytest.approx((up - down) / 0.2, rel=1e-3)
 

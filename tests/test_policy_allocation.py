@@ -49,7 +49,7 @@ def test_funded_regions_have_equal_shadow_prices():
     assert list(split.table["status"]) == ["funded"] * 3 + ["unfunded"]
     prices = [best.shadow_prices.iloc[0] for best in split.solutions.values()]
     assert prices[:3] == pytest.approx([split.shadow_price] * 3, rel=1e-3)
-    assert split.shadow_price < hcvopt.ValueFunction(REGIONS["west"], "budget")(0.01)[1][0]
+    assert split.shadow_price < hcvopt.ValueFunction(REGIONS["west"], "budget")(0.1)[1][0]
     objectives = [best.objective for best in split.solutions.values()]
     np.testing.assert_allclose(split.table["objective"], objectives, rtol=2e-6)
 

@@ -1,5 +1,6 @@
 """hcvopt batch"""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -48,11 +49,9 @@ def run(
 ) -> None:
     """Solve for each row of a table. Run it again to resume."""
     from hcvopt.model.files import read_table
-    from hcvopt.solvers.batch import solve_batch
-    from hcvopt.solvers.ladder import suits_ladder
+    from hcvopt.solvers.batch import runs_in_lanes, solve_batch
     from hcvopt.solvers.options import Options, checked, count
     from hcvopt.solvers.scenarios import read_scenarios
-    from hcvopt.solvers.solve import obstacle_to_sweep
     from hcvopt.solvers.workers import as_finished, chunk_size, worker_count
 
     problem = options.load_problem(name, settings, scenario)
@@ -69,8 +68,7 @@ def run(
     # A bad column or cell is refused now, and not when its chunk comes up.
     solve(table.iloc[:0])
     read_scenarios(problem, table, ())
-    slow = method == "collocation" or bool(obstacle_to_sweep(problem))
-    slow = slow or not suits_ladder(problem, checked(Options(method, tol, periods=division)))
+    slow = not runs_in_lanes(problem, checked(Options(method, tol, periods=division)), gradient)
 
     with working(as_json), _cluster(scheduler) as client:
         size = chunk_size(len(table), worker_count(threads, client), slow)
@@ -112,6 +110,8 @@ def _cluster(address: str | None) -> Iterator[Any]:
         from distributed import Client, KilledWorker
     except ImportError:
         raise ProblemError("--scheduler needs Dask: install the extra 'cluster'.") from None
+    # Dask logs tracebacks of the failures that get one line here.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -54,8 +54,8 @@ class Ensemble:
 
         `size` is that of the objective.
         """
-        mesh, policy, costs = self._first_mesh(), self._start.controls, []
-        finer = Discretisation(self.problem, mesh)
+        policy, finer = self._start.controls, Discretisation(self.problem, self._first_mesh())
+        costs: list[float] = []
         while finer.steps <= MAX_STEPS:
             level, finer = finer, Discretisation(self.problem, finer.mesh.split(2))
             cost, check = (
