@@ -45,6 +45,12 @@ class Setting(NamedTuple):
         return f"{mesh}, {self.tolerance:.0e}" + ", x ≥ 0" * self.nonnegative
 
 
+class _Trial(NamedTuple):
+    setting: Setting
+    error: float  # the first above TOL, or else the last
+    seconds: float  # of the quickest solve
+
+
 # From initial states, parameters and horizon to the optimal objective, or NaN.
 Solver = Callable[[np.ndarray], float]
 Rival = Callable[[Problem, Setting], Solver]
@@ -55,25 +61,27 @@ def best_setting(rival: Rival, problems: Sequence[Problem], may_grade: bool) -> 
     mesh = None
     for graded in (True, False) if may_grade else (False,):
         mesh = _smallest(rival, problems, graded, mesh.cells if mesh else _MAX_CELLS) or mesh
-    if mesh is None:
-        return None
+    return mesh and fastest_on(mesh, rival, problems)
 
-    def loosest(nonnegative: bool, tolerances: Sequence[float]) -> Iterator[tuple[float, Setting]]:
-        for tolerance in tolerances:
-            setting = mesh._replace(tolerance=tolerance, nonnegative=nonnegative)
-            error, seconds = _trial(rival, setting, problems)
-            if error <= TOL:
-                yield seconds, setting
+
+def fastest_on(mesh: Setting, rival: Rival, problems: Sequence[Problem]) -> Setting:
+    """The loosest tolerance that reaches TOL, with or without bounds on the states."""
+
+    def loosest(nonnegative: bool, tolerances: Sequence[float]) -> Iterator[_Trial]:
+        settings = (mesh._replace(tolerance=t, nonnegative=nonnegative) for t in tolerances)
+        return (trial for s in settings if (trial := _try(rival, s, problems)).error <= TOL)
 
     bounded = next(loosest(True, _TOLERANCES))
-    at = _TOLERANCES.index(bounded[1].tolerance)
-    return min(bounded, next(loosest(False, _TOLERANCES[max(at - 1, 0) : at + 2]), bounded))[1]
+    at = _TOLERANCES.index(bounded.setting.tolerance)
+    free = next(loosest(False, _TOLERANCES[max(at - 1, 0) : at + 2]), bounded)
+    ignores_bounds = free.error == bounded.error
+    return (free if ignores_bounds or free.seconds <= bounded.seconds else bounded).setting
 
 
 def _smallest(rival: Rival, problems: Sequence[Problem], graded: bool, most: int) -> Setting | None:
     cells = _FIRST_CELLS
     while cells <= most:
-        error = _trial(rival, Setting(cells, graded), problems)[0]
+        error = _try(rival, Setting(cells, graded), problems).error
         if error <= TOL:
             return Setting(cells, graded)
         needed = (error / TOL) ** (1 / _BEST_ORDER)
@@ -81,8 +89,7 @@ def _smallest(rival: Rival, problems: Sequence[Problem], graded: bool, most: int
     return None
 
 
-def _trial(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> tuple[float, float]:
-    """The first error above TOL, or else the last error, and the least time of a solve."""
+def _try(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> _Trial:
     solver, seconds = rival(problems[0], setting), []
     for problem in problems:
         start = time.perf_counter()
@@ -90,4 +97,4 @@ def _trial(rival: Rival, setting: Setting, problems: Sequence[Problem]) -> tuple
         seconds.append(time.perf_counter() - start)
         if (error := worst_error(objective, [problem])) > TOL:
             break
-    return error, min(seconds)
+    return _Trial(setting, error, min(seconds))
