@@ -6,6 +6,7 @@ the Hamiltonian, and the gap is what better ones would gain. Both are measured a
 neither method used.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import casadi as ca
@@ -31,7 +32,6 @@ class Audit(NamedTuple):
     trespass: np.ndarray  # what is gained by exceeding path constraints between points
     wobble: np.ndarray  # the states' largest local error, relative to their peaks
     leak: np.ndarray  # the part of that which lasts beyond the cell, with the controls' overshoot
-    costate_residual: np.ndarray  # likewise, in the costate equations
     violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
     flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
     pressed: np.ndarray  # whether a path constraint is active
@@ -50,11 +50,10 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
         gap = missed = np.zeros(len(widths))
         if free and problem.controls:
             gain = _local_gain(along, point, pressed)
-            gap = widths * (gain @ GAUSS_WEIGHTS)
+            gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point) * ~pressed)
             if may_bend_down(problem.graph, point):
                 further = np.maximum(scan(problem, along)[1] - 2 * gain, 0.0)
                 missed = widths * (further @ GAUSS_WEIGHTS) * ~pressed
-        backward = widths[:, None, None] * point.pull + path.costates.rises(GAUSS)
         return Audit(
             integrand @ GAUSS_WEIGHTS - path.accrued,
             gap,
@@ -62,12 +61,32 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
             _trespass(path, violation * sizes),
             _local_error(residual, along.states),
             _leak(residual, along, path),
-            _local_error(backward, along.costates),
             violation,
             is_flat(point),
             pressed,
             float(np.abs(path.accrued).sum()),
         )
+
+
+@per_graph
+def _jacobian(graph: Graph) -> Pointwise:
+    inputs = [graph.t, graph.x, graph.u, graph.w, graph.p]
+    return Pointwise(inputs, [ca.jacobian(graph.rates, graph.x)])
+
+
+def costate_error(problem: Problem, path: Path) -> np.ndarray:
+    """The costates' largest local error in each cell, relative to their peaks."""
+    along, widths = Along(problem, path, GAUSS), np.diff(path.edges)[:, None, None]
+    residual = widths * along.parts().pull + path.costates.rises(GAUSS)
+    # A stiff mode has a large residual, but forgets it at once. An implicit step does likewise.
+    n, middles = len(problem.states), Along(problem, path, (0.5,)).inputs()[:5]
+    transposed = np.nan_to_num(_jacobian(problem.graph)(*middles)[0], posinf=0, neginf=0)
+    damping = np.eye(n) - 0.2 * widths * transposed.reshape(-1, n, n)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
+    # A costate that is nearly nothing in the objective's terms is only noise.
+    least = 1e-4 * np.abs(along.costates * along.states).max() / _peaks(along.states)
+    return _local_error(residual, np.maximum(np.abs(along.costates), least))
 
 
 def _trespass(path: Path, excess: np.ndarray) -> np.ndarray:
@@ -88,11 +107,22 @@ def _local_error(residual: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _leak(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
-    clipped = (
-        GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / _peaks(along.controls)
-    )
+    ranges = np.nan_to_num(along.high - along.low, posinf=0)
+    sizes = np.maximum(_peaks(along.controls), 0.01 * np.minimum(ranges, 1))
+    clipped = GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / sizes
     leaked = (np.abs(GAUSS_WEIGHTS @ residual) / _peaks(along.states)).max(axis=1)
     return leaked + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
+
+
+def _gain_at_ends(along: Along, point: Point) -> np.ndarray:
+    """By cell, what a switch would gain before the first of all the points or after the last."""
+    gain, reach = np.zeros(len(along.times)), np.nan_to_num(along.high - along.low, posinf=0)
+    for end, inner in (0, 1), (-1, -2):
+        near, far = point.slope[end, end], point.slope[end, inner]
+        outer = near + (near - far) * GAUSS[0] / (GAUSS[1] - GAUSS[0])
+        switches = (outer * near < 0) & is_flat(point)[end]
+        gain[end] += GAUSS[0] / 2 * (reach * outer**2 / np.abs(outer - near))[switches].sum()
+    return gain
 
 
 def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:

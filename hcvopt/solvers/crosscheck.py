@@ -8,12 +8,12 @@ import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, control_bounds
-from hcvopt.solvers.audit import audit
+from hcvopt.solvers.audit import audit, costate_error
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS
-from hcvopt.solvers.diagnosis import carry_out
 from hcvopt.solvers.hamiltonian import Along
 from hcvopt.solvers.marking import PATH_SLACK
 from hcvopt.solvers.options import Options, checked
+from hcvopt.solvers.rehearsal import carry_out
 from hcvopt.solvers.solution import Solution
 from hcvopt.solvers.solve import obstacle_to_sweep, require_solvable, solve
 
@@ -182,10 +182,13 @@ def _resimulation(solution: Solution, tol: float) -> Checks:
 def _residuals(solution: Solution, tol: float, stepped: bool) -> Checks:
     """Pontryagin's conditions: the control minimises H, and the costates obey their equations."""
     problem, path = solution.problem, solution._path("crosscheck")
-    report, name = audit(problem, path, not stepped), solution.method
-    residual = np.diff(path.edges) @ report.costate_residual / path.horizon
+    name, residual = (
+        solution.method,
+        np.diff(path.edges) @ costate_error(problem, path) / path.horizon,
+    )
     checks = {f"{name}: costate equations": (float(residual), 10 * tol**0.5)}
     if not stepped:
+        report = audit(problem, path)
         gap = (report.gap.sum() + report.missed.sum()) / _size(solution)
         checks[f"{name}: Hamiltonian gap"] = float(gap), 10 * tol
     return checks

@@ -125,14 +125,14 @@ class Along:
 
     def parts(self, controls: np.ndarray | None = None) -> Point:
         controls = self.controls if controls is None else controls
-        # A hair inside the bounds, as sqrt(u) has no derivative at 0.
+        point = Point(*_parts(self.problem.graph)(*self.inputs(controls)))
+        if not shape_of(self.problem.graph).bent.any():
+            return point
+        # Derivatives come from a hair inside the bounds, as sqrt(u) has none at 0.
         hair = 1e-12 * np.minimum(self.high - self.low, 1.0)
         inside = controls.clip(self.low + hair, self.high - hair)
-        point = Point(*_parts(self.problem.graph)(*self.inputs(inside)))
-        if shape_of(self.problem.graph).curved:
-            exact = Point(*_parts(self.problem.graph)(*self.inputs(controls)))
-            return exact._replace(slope=point.slope, curvature=point.curvature)
-        return point
+        inner = Point(*_parts(self.problem.graph)(*self.inputs(inside)))
+        return point._replace(slope=inner.slope, curvature=inner.curvature)
 
     def value(self, controls: np.ndarray | None = None) -> np.ndarray:
         """H (..., cells, points), under other controls if they are given."""

@@ -11,7 +11,7 @@ from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.problem import Problem
 from hcvopt_kernels.layout import Status
 
-_MAX_STEPS = 200_000
+_MAX_STEPS, _PATIENCE = 200_000, 300
 # Before SciPy 1.17, LSODA keeps its state in globals.
 _lock = threading.Lock()
 
@@ -59,7 +59,7 @@ def integrate_implicitly(
     trail: np.ndarray,
 ) -> np.ndarray:
     """As the compiled integrator does for one scenario: fill the outputs, and return its ending."""
-    from scipy.integrate import LSODA
+    from scipy.integrate import LSODA, Radau
 
     n, horizon = len(problem.states), row[-1]
     rates, jacobian, finish = (Rates(problem, row, name) for name in _functions(problem.graph))
@@ -74,8 +74,12 @@ def integrate_implicitly(
         for segment in segments[segments[:, 0] < horizon]:
             rates.segment[:] = jacobian.segment[:] = finish.segment[:] = segment
             end = min(segment[1], horizon)
-            solver = LSODA(rates, time, state, end, rtol=relative, atol=absolute, jac=jacobian)
+            settings = {"t_bound": end, "rtol": relative, "atol": absolute, "jac": jacobian}
+            solver, begun = LSODA(rates, time, state, **settings), len(steps)
             while time < end and not status:
+                # LSODA starts explicitly, and on a slow manifold may never notice the stiffness.
+                if len(steps) == begun + _PATIENCE and not solver.njev:
+                    solver = Radau(rates, time, state, **settings)
                 solver.step()
                 if not np.isfinite(solver.y).all():
                     status = Status.NOT_FINITE

@@ -136,7 +136,7 @@ class Rung:
         return Detail.of(path)
 
     def gradient(self) -> np.ndarray | None:
-        """From a step on the next mesh. None where a parameter moves a jump, which no pass can see."""
+        """From the next mesh. None where a parameter moves a jump, which no pass can see."""
         if forcing(self.problem.graph).moves_jumps:
             return None
         found = np.empty(len(value_vector(self.problem)) - 1)

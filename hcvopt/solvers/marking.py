@@ -4,18 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.arcs import FINE, INTERIOR, kinds_of
-from hcvopt.solvers.audit import Audit
+from hcvopt.solvers.audit import Audit, audit
 from hcvopt.solvers.curve import GAUSS
 from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.path import Path
+from hcvopt.solvers.rehearsal import carry_out
 
 MAX_PIECES = 8
 # Path constraints hold everywhere to this many times `tol`, relative to their size.
 PATH_SLACK = 10
 # A singular arc is drawn in steps no longer than this share of the horizon.
 _SINGULAR_STEP = 1 / 100
+# Constraints wait until the objective is within so many times `tol`.
+_NEARLY = 100
 
 
 class Attempt(NamedTuple):
@@ -30,12 +34,17 @@ class Attempt(NamedTuple):
     slack: float  # what the optimiser left
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh, path: Path, report: Audit, floor: float) -> "Attempt":
+    def of(cls, problem: Problem, mesh: Mesh, path: Path, tol: float, floor: float) -> "Attempt":
+        report = audit(problem, path, mesh.period is None)
         size = max(abs(path.cost), 1e-5 * report.turnover, floor) or 1.0
         errors = (np.abs(report.drift) + 1.5 * report.gap + report.trespass) / size
-        if problem.graph.constraints:
-            # Priced errors may cancel in the objective, but the constraints must hold too.
-            errors = np.maximum(errors, 0.5 * report.leak)
+        # Priced errors may cancel in the objective, but the constraints must hold too. Small leaks
+        # imply that. So does a replay, which is sharper but fails where the model is unstable.
+        if problem.graph.constraints and errors.sum() < _NEARLY * tol:
+            leaks = 0.5 * report.leak
+            if np.maximum(errors, leaks).sum() > tol:
+                leaks *= np.fmin(_replayed_miss(problem, path, tol) / leaks.sum(), 1)
+            errors = np.maximum(errors, leaks)
         errors, mesh = np.nan_to_num(errors, nan=1e9, posinf=1e9), mesh._replace(edges=path.edges)
         return cls(mesh, path, report, size, errors, report.missed / size, 2 * path.slack / size)
 
@@ -47,6 +56,16 @@ class Attempt(NamedTuple):
     def true_cost(self) -> float:
         """The cost of the local optimum that the path approximates."""
         return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
+
+
+def _replayed_miss(problem: Problem, path: Path, tol: float) -> float:
+    """How far the policy misses its constraints when carried out, to be held against `tol`."""
+    try:
+        misses = carry_out(problem, path, tol / 100)[1]
+    except SolveError:
+        return np.inf
+    slacks = [PATH_SLACK if c.kind == "path" else 1 for c in problem.graph.constraints]
+    return max(0.0, *(miss.excess / slack for miss, slack in zip(misses, slacks, strict=True)))
 
 
 def pieces_for(problem: Problem, attempt: Attempt, tol: float, order: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.audit import audit
+from hcvopt.solvers.audit import audit, costate_error
 from hcvopt.solvers.curve import merged
 from hcvopt.solvers.diagnosis import diagnosed, stalled, too_coarse, unresolved
 from hcvopt.solvers.gradient import gradient_along
@@ -92,11 +92,19 @@ class Refinement:
     @cached_property
     @np.errstate(all="ignore")
     def _sharpened(self) -> Attempt:
-        """A smooth optimum after one more round, as the objective hardly feels a policy's error."""
+        """The optimum after one more round, as the objective hardly feels a policy's error."""
         attempt, tol = self._answer, self.options.tol
         mesh, path, report, size = attempt[:4]
-        pieces = pieces_for(self.problem, attempt, _SHARPER * tol, self.method.order)
-        if self.options.mesh or report.flat.any() or report.pressed.any() or pieces.max() == 1:
+        rough = np.nan_to_num(costate_error(self.problem, path) / np.sqrt(tol)) ** (1 / 4)
+        pieces = np.ceil(rough).clip(1, MAX_PIECES).astype(int)
+        if report.pressed.any() or (mesh.period is None and report.flat.any()):
+            # Switches are fine already, and multipliers are rough at junctions on any mesh.
+            pieces[report.pressed | (rough < 1.5)] = 1
+        else:
+            pieces = pieces.clip(
+                pieces_for(self.problem, attempt, _SHARPER * tol, self.method.order)
+            )
+        if self.options.mesh or pieces.max() == 1:
             return attempt
         mesh = mesh.split(self._rounded(pieces, attempt.errors))
         try:
@@ -162,8 +170,7 @@ class Refinement:
         raise unresolved(self.last, self.method.name, tol)
 
     def _assessed(self, mesh: Mesh, path: Path) -> Attempt:
-        report = audit(self.problem, path, mesh.period is None)
-        return Attempt.of(self.problem, mesh, path, report, 1e-6 * self.pilot.size)
+        return Attempt.of(self.problem, mesh, path, self.options.tol, 1e-6 * self.pilot.size)
 
     def _after_setback(self, error: SolveError, mesh: Mesh, limit: int) -> tuple[Mesh, Path]:
         """A mesh and a guess to try next. A coarse mesh can fail where the problem is sound."""

@@ -7,9 +7,9 @@ from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.arcs import FINE, INTERIOR, kinds_of, runs_of
 from hcvopt.solvers.audit import Audit
 from hcvopt.solvers.curve import SIMPSON, Curve, merged, points_in, subdivided
-from hcvopt.solvers.diagnosis import carry_out
 from hcvopt.solvers.hamiltonian import Along
 from hcvopt.solvers.path import Path
+from hcvopt.solvers.rehearsal import carry_out
 
 _DISPLAY_CELLS = 200
 # A peak or a trough on fewer cells than this is ringing.
