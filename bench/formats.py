@@ -8,7 +8,7 @@ _UNITS = (1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")
 
 def figure(value: float, unit: str = "") -> str:
     """Three significant digits, or a dash for NaN."""
-    return "–" if math.isnan(value) else f"{float(f'{value:.3g}'):,g}{unit}"
+    return "–" if math.isnan(value) else f"{float(f'{value:.3g}'):,.12g}{unit}"
 
 
 def duration(seconds: float) -> str:

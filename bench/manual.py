@@ -130,7 +130,7 @@ def _others(results: Results) -> str:
 def _scaling(results: Results) -> str:
     def row(name: str, label: str) -> tuple[str, ...]:
         size, growth = results.fact(name, "size"), results.fact(name, "growth")
-        return label, f"{size:,.0f}", _timed(results, name), figure(growth / 1e6, " MB")
+        return label, figure(size), _timed(results, name), figure(growth / 1e6, " MB")
 
     rows = (row(f"scaling[{key}-{k}]", label) for key, label in _SCALING.items() for k in (1, 10))
     return table(("`tresna`", "Count", "Time", "Rise in resident memory"), rows)
@@ -149,7 +149,7 @@ def _kernel(results: Results) -> str:
                 "registers, {scalar} scalar; {accesses} vector loads and stores"
             ).format(**results.facts[part])
             if part in results.facts
-            else results.absent[part]
+            else results.absent.get(part, "–")
         )
 
     executed, needed = fact("operations", "executed"), fact("operations", "needed")

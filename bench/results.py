@@ -44,7 +44,8 @@ def measure(arguments: Sequence[str]) -> Results:
     results = Results()
     with tempfile.TemporaryDirectory() as folder:
         record = Path(folder, "record.json")
-        options = "-q", "--tb=short", "--benchmark-quiet", f"--benchmark-json={record}"
+        options = ["-q", "--tb=short", "--benchmark-quiet", f"--benchmark-json={record}"]
+        options.append("--continue-on-collection-errors")
         results.status = pytest.main([str(Path(__file__).parent), *options, *arguments], [results])
         found = json.loads((record.read_text() if record.exists() else "") or "{}")
     results.processor = found.get("machine_info", {}).get("cpu", {}).get("brand_raw", "")

@@ -25,7 +25,7 @@ def workload(name, size):
 
 def footprint(name, size):
     """In a fresh process. The table of scenarios counts."""
-    workload(name, 32)()
+    workload(name, 64)()
     return {"growth": memory.growth(lambda: workload(name, size)()), "peak": memory.peak()}
 
 

@@ -41,6 +41,7 @@ class Apart:
     def _start(self) -> None:
         pipe = subprocess.PIPE
         self._process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, cwd=ROOT)
+        pickle.load(self._process.stdout)  # Its imports are no part of a build's time.
 
     def _ask(self, request: Any, patience: float | None) -> float:
         process = self._process
@@ -58,6 +59,7 @@ def _serve(name: str) -> None:
     replies = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)
     rival = pkgutil.resolve_name(name)
+    pickle.dump("ready", replies)
     while sys.stdin.buffer.peek():
         request, reply = pickle.load(sys.stdin.buffer), np.nan
         if isinstance(request, tuple):
