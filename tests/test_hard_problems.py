@@ -162,3 +162,37 @@ def test_a_lower_minimum_that_needs_two_controls_to_move(method):
         objective={"running": "0.6*a^2 + (0.55 + 0.15*step(t - 0.6))*b^2", "terminal": "2*x"},
     )
     assert hcvopt.solve(problem, method).objective == pytest.approx(0.57, rel=1e-6)
+
+
+def test_a_cap_that_the_control_reaches_only_through_another_state():
+    """Accelerate, brake onto the wall at t = 2, and stay there against a push."""
+    problem = hcvopt.Problem(
+        horizon=4,
+        states={"x": 0, "v": 0},
+        controls={"u": [-1, 1]},
+        dynamics={"x": "v", "v": "u + 0.1*sin(t)*step(t - 2)"},
+        objective={"running": "1 - x"},
+        constraints={"path": ["x <= 1"]},
+    )
+    best = hcvopt.solve(problem)
+    assert best.objective == pytest.approx(1, rel=1e-6)
+    assert best.sample("u + 0.1*sin(t)", [2.5, 3, 3.5]).tolist() == pytest.approx([0] * 3, abs=0.02)
+
+
+def test_a_switch_in_the_last_moment_is_found():
+    problem = scalar("u", "(t - 0.998)*(1 - u)", u=(0, 1))
+    assert hcvopt.solve(problem, "collocation").objective == pytest.approx(
+        -(0.998**2) / 2, rel=1e-6
+    )
+
+
+@both_methods
+def test_an_optimum_of_exactly_zero(method):
+    problem = scalar("u", x=0, u=(0, 1), objective={"running": "2.4*u", "terminal": "-x"})
+    assert hcvopt.solve(problem, method).objective == pytest.approx(0, abs=1e-12)
+
+
+def test_a_minute_budget():
+    limited = hcvopt.load("tresna").replace(constraints={"integral": ["u + v <= 1e-4"]})
+    verdict = hcvopt.crosscheck(limited)
+    assert verdict.agree, verdict.reason

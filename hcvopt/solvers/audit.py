@@ -15,7 +15,7 @@ import numpy as np
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, Fractions
-from hcvopt.solvers.hamiltonian import Along, Point, is_flat, may_bend_down
+from hcvopt.solvers.hamiltonian import Along, Point, is_flat, may_bend_down, shape_of
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pointwise import Pointwise
 from hcvopt.solvers.probes import scan
@@ -35,6 +35,7 @@ class Audit(NamedTuple):
     violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
     flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
     pressed: np.ndarray  # whether a path constraint is active
+    steered: np.ndarray  # (cells, controls) whether that dictates the control
     turnover: float  # the size of the terms that may cancel in the cost
 
 
@@ -64,6 +65,7 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
             violation,
             is_flat(point),
             pressed,
+            pressed[:, None] & shape_of(problem.graph).steering,
             float(np.abs(path.accrued).sum()),
         )
 

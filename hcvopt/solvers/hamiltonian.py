@@ -30,6 +30,7 @@ class Shape(NamedTuple):
     affine: np.ndarray  # linearly
     bent: np.ndarray  # by more than a parabola
     coupled: np.ndarray  # together with another
+    steering: np.ndarray  # through a path constraint, or its rate of change
 
     @property
     def curved(self) -> bool:
@@ -76,7 +77,10 @@ def shape_of(graph: Graph) -> Shape:
     kinked = ca.depends_on(slope, graph.u) and _has_kink_in(graph, slope)
     bent = [kinked or ca.depends_on(second[j, j], graph.u[j]) for j in controls.tolist()]
     diagonal, across = (np.isin(controls, rows[(rows == columns) == on]) for on in (True, False))
-    return Shape(~diagonal, np.array(bent, bool), across)
+    paths = symbolic(graph).excesses
+    steered = ca.vertcat(paths, ca.jacobian(paths, graph.x) @ graph.rates)
+    steering = np.isin(controls, ca.jacobian_sparsity(steered, graph.u).get_col())
+    return Shape(~diagonal, np.array(bent, bool), across, steering)
 
 
 def may_bend_down(graph: Graph, point: Point) -> bool:

@@ -48,6 +48,11 @@ class Attempt(NamedTuple):
         errors, mesh = np.nan_to_num(errors, nan=1e9, posinf=1e9), mesh._replace(edges=path.edges)
         return cls(mesh, path, report, size, errors, report.missed / size, 2 * path.slack / size)
 
+    def humbled(self, earlier: "Attempt") -> "Attempt":
+        """With larger errors, if the cost has moved further than the last estimate allowed."""
+        surprise = abs(self.path.cost - earlier.path.cost) / (earlier.error * earlier.size)
+        return self._replace(errors=self.errors * np.clip(surprise, 1, 10))
+
     @property
     def error(self) -> float:
         return float(self.errors.sum() + self.missed.sum() + self.slack + 1e-15)

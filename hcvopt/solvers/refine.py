@@ -138,7 +138,7 @@ class Refinement:
 
     def _converge(self, mesh: Mesh, guess: Path) -> Attempt:
         problem, options, tol = self.problem, self.options, self.options.tol
-        size = self.pilot.size or 1.0
+        size, earlier = self.pilot.size or 1.0, None
         limit, leaper = max(self.method.max_cells, 4 * len(mesh.held)), Leaper(problem)
         for _ in range(MAX_ROUNDS):
             try:
@@ -146,7 +146,8 @@ class Refinement:
             except SolveError as error:
                 mesh, guess = self._after_setback(error, mesh, limit)
                 continue
-            attempt = self.last = leaper.better(self._assessed(mesh, path))
+            attempt = self._assessed(mesh, path)
+            attempt = self.last = leaper.better(attempt.humbled(earlier) if earlier else attempt)
             mesh, size = attempt.mesh, attempt.size
             self._narrate(attempt)
             pieces = pieces_for(problem, attempt, tol, self.method.order)
@@ -167,6 +168,7 @@ class Refinement:
             else:
                 mesh = self._reheld(attempt).split(self._rounded(pieces, attempt.errors))
             guess = leaper.leap(attempt, mesh.edges) if leaps else attempt.path
+            earlier = None if leaps else attempt
         raise unresolved(self.last, self.method.name, tol)
 
     def _assessed(self, mesh: Mesh, path: Path) -> Attempt:
@@ -197,22 +199,22 @@ class Refinement:
         return self.pilot.path(self.problem)._replace(cost=self.pilot.cost)
 
     def _first_mesh(self) -> Mesh:
-        problem, graph = self.problem, self.problem.graph
+        problem = self.problem
         edges = required_edges(problem, self.options)
         if not self.options.mesh:
             wanted = self.method.first_edges()
             # Drop those that would leave a sliver beside a required edge.
             nearest = edges[np.rint(np.interp(wanted, edges, range(len(edges)))).astype(int)]
             edges = merged(edges, wanted[np.abs(wanted - nearest) > 0.25 * np.gradient(wanted)])
-        held = shape_of(graph).affine & (not graph.of_kind("path"))
-        return mesh_on(problem, self.options, edges, held)
+        shape = shape_of(problem.graph)
+        return mesh_on(problem, self.options, edges, shape.affine & ~shape.steering)
 
     def _reheld(self, attempt: Attempt) -> Mesh:
         """Three values to a cell ring where H is flat, unless a path constraint steadies them."""
         mesh, _, report = attempt[:3]
         if mesh.period is not None:
             return mesh
-        return mesh._replace(held=report.flat & ~report.pressed[:, None])
+        return mesh._replace(held=report.flat & ~report.steered)
 
     def _holds(self, attempt: Attempt) -> bool:
         violation = attempt.report.violation.max(initial=0)

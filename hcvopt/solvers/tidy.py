@@ -43,7 +43,7 @@ def _with_steps(problem: Problem, path: Path, report: Audit, pool: bool) -> Path
     edges, (low, high) = path.edges, control_bounds(problem)
     widths, means = np.diff(edges), path.controls.means().clip(low, high)
     fine = widths <= 1.01 * FINE * path.horizon
-    stepped = report.flat & (fine | ~report.pressed)[:, None]
+    stepped = report.flat & (fine[:, None] | ~report.steered)
     kinds, switches = kinds_of(means, low, high), []
     for j in np.flatnonzero(stepped.any(axis=0)):
         for first, stop in runs_of(stepped[:, j]):
