@@ -113,6 +113,7 @@ class Sweeper:
         target: float,
         max_passes: int,
         memory: int,
+        haste: float = 0.0,
         relaxation: float = 0.0,
         scan: bool = False,
     ) -> None:
@@ -123,7 +124,7 @@ class Sweeper:
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents
         rules = shape_of(self.graph).curved, memory, max_passes, self.stride, tol, target
-        self._settings = np.array([(0, len(levels), 0, *lists, *rules, relaxation)], SWEEP)
+        self._settings = np.array([(0, len(levels), 0, *lists, *rules, haste, relaxation)], SWEEP)
         self._calls: dict[tuple[int, bool], tuple] = {}
 
     def _prepare(self, width: int, sensitive: bool) -> tuple:

@@ -12,12 +12,12 @@ from hcvopt.solvers.solution import Detail, Solution
 from hcvopt.solvers.timeline import forcing, timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
-# The coarsest mesh. Its first step is short, as a model seldom starts in balance.
-FIRST_EDGES = np.array([0, 0.1, 0.35, 2 / 3, 1])
+# The coarsest mesh. Its first steps are short, as a model seldom starts in balance.
+FIRST_EDGES = subdivided(np.array([0, 0.1, 0.35, 2 / 3, 1]), 4)
 LAST_STEPS, DISPLAY_STEPS = 1024, 256
-MEMORY, MAX_PASSES = 6, 60
-# The optimality gap to reach on each mesh, as a share of the tolerance.
-GAP_SHARE = 3e-3
+MEMORY, MAX_PASSES = 4, 60
+# The optimality gap to reach on each mesh, as a share of the tolerance or of the mesh's error.
+GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
 FINE_GAP_SHARE = 1e-5
 _MAX_KEPT = 64
@@ -33,17 +33,21 @@ class Ladder:
         while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
             self.levels.append(Discretisation(problem, mesh, ~np.isin(mesh.edges[1:-1], knots)))
             mesh = mesh.split(2)
+        constrained = bool(problem.graph.constraints)
+        # Multipliers, like gradients, are first order in the policy's error.
+        plain = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
         self.plain, self.fine = (
             Sweeper(
                 problem,
                 self.levels,
                 tol=options.tol,
                 target=max(share * options.tol, 1e-16),
-                max_passes=MAX_PASSES * (1 + 4 * bool(problem.graph.constraints)),
+                haste=haste,
+                max_passes=MAX_PASSES * (1 + 4 * constrained),
                 memory=MEMORY,
                 scan=options.periods is None,
             )
-            for share in (GAP_SHARE, FINE_GAP_SHARE)
+            for share, haste in (plain, (FINE_GAP_SHARE, 0.0))
         )
 
     def level_with(self, steps: int) -> int:

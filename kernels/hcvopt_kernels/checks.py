@@ -7,7 +7,26 @@ from hcvopt_kernels.descent import Search
 from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.layout import RESPONSES
 from hcvopt_kernels.memory import call, doubles, integers
-from hcvopt_kernels.rk4 import Passes, clock_at
+from hcvopt_kernels.rk4 import COST, Passes, clock_at, finish
+
+
+@kernel
+def least_size(model: Any, mesh: Any, work: Passes) -> Any:
+    """After `forward`: a size far below the problem's own, for objectives that tend to zero."""
+    finish(model, mesh, work, 0)
+    size = abs(work.outcome[COST]) + mesh.steps * abs(work.nodes[2 * model.states + model.sums])
+    finish(model, mesh, work, mesh.steps)
+    return 1e-9 * size
+
+
+@kernel
+def turnover(model: Any, mesh: Any, work: Passes) -> Any:
+    """After `forward`: the size of the terms that may cancel in the objective."""
+    size, cost = model.states + model.sums, work.nodes + model.states
+    total = zeros_like(cost)
+    for step in range(mesh.steps):
+        total += abs(cost[(step + 1) * size] - cost[step * size])
+    return total
 
 
 @kernel

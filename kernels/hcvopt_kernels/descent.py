@@ -32,6 +32,14 @@ class Search(NamedTuple):
     history: Any  # (memory, 2, variables) past steps and the changes of gradient along them
 
 
+class Goal(NamedTuple):
+    """When a descent may stop, beyond the sweep's own target."""
+
+    floor: Any  # the least size of an objective
+    enough: Any  # a gap that is small enough in any case
+    hardness: Any  # how far the Hamiltonian understated the gap on the last mesh
+
+
 @kernel
 def allot_search(mesh: Any, memory: int, space: Any) -> Search:
     n = mesh.variables
@@ -161,15 +169,15 @@ def line_search(
 
 @kernel
 def descend(
-    model: Any, mesh: Any, sweep: Any, work: Passes, search: Search, active: Any, floor: Any
+    model: Any, mesh: Any, sweep: Any, work: Passes, search: Search, active: Any, goal: Goal
 ) -> Any:
     """After `forward`, improve the active lanes until their gap meets the target, or they stall.
 
-    Returns each lane's gap and its count of passes. `floor` is the least size of an objective.
+    Returns each lane's gap, its count of passes and its hardness.
     """
     n, zero = mesh.variables, zeros_like(search.trial)
     gap, best_gap, scale = zero + inf, zero + inf, zero + 1.0
-    passes, age, idle = zero, zero, zero
+    passes, age, idle, hardness = zero, zero, zero, goal.hardness
     for count in range(sweep.max_passes):
         if sweep.curved:
             step_off_bounds(model, mesh, work)
@@ -182,12 +190,14 @@ def descend(
         depth = 0 if sweep.relaxation > 0.0 else count
         gain, scale = aim(mesh, search, sweep.memory, depth, age, scale)
         # The learnt curvature may reveal a larger gap, but is noise once the local one is minute.
-        gap = where(active, larger(smaller(gain, 100.0 * local_gap), local_gap), gap)
+        if count > 0:
+            hardness = where(active, smaller(larger(gain / local_gap, 1.0), 100.0), hardness)
+        gap = where(active, hardness * local_gap, gap)
         passes += where(active, 1.0, 0.0)
         idle = where(gap < 0.9 * best_gap, 0.0, idle + 1.0)
         best_gap = smaller(gap, best_gap)
-        size, merit = larger(abs(work.outcome[COST]), floor), work.outcome[MERIT]
-        active &= (gap > sweep.target * size) & (gap < inf) & (idle < PATIENCE)
+        size, merit = larger(abs(work.outcome[COST]), goal.floor), work.outcome[MERIT]
+        active &= (gap > larger(goal.enough, sweep.target * size)) & (gap < inf) & (idle < PATIENCE)
         if not anywhere(active) or count == sweep.max_passes - 1:
             break
 
@@ -205,7 +215,7 @@ def descend(
             step[i] = search.trial[i] - search.variables[i]
             step[n + i] = search.gradient[i]
         copy(search.trial, search.variables, n)
-    return gap, passes
+    return gap, passes, hardness
 
 
 @kernel

@@ -35,11 +35,12 @@ MESH = _record("steps variables clock index first limits")
 #   warm        variables on the first mesh, then multipliers, or null
 #   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
 #   target      the optimality gap to reach on each mesh, relative to the objective
+#   haste       or this share of the change from the last mesh, if that is more
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 SWEEP = _record(
     "first_level levels warm starts start_count probes probe_count descents "
     "curved memory max_passes stride",
-    "tol target relaxation",
+    "tol target haste relaxation",
 )
 RESPONSES = 4
 
@@ -67,5 +68,5 @@ def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: i
     size = model["states"] + model["sums"]
     per_step = 6 * size + 12 * model["controls"]
     fixed = model["constants"] + model["values"] + 4 * model["constraints"]
-    fixed += 2 * model["sensitivities"] + 14 * size
+    fixed += 2 * model["sensitivities"] + 2 * model["controls"] + 14 * size
     return int(fixed + (steps + 1) * per_step + (11 + 2 * memory) * variables + 2 * memory + 64)

@@ -1,0 +1,69 @@
+"""Where the descent on a mesh starts: from the coarser mesh's policy, or from a constant one."""
+
+from math import inf
+from typing import Any
+
+from hcvopt_kernels.checks import turnover
+from hcvopt_kernels.lanes import kernel, larger, smaller, where, zeros_like
+from hcvopt_kernels.memory import doubles, integers
+from hcvopt_kernels.rk4 import COST, allot_passes, forward
+
+# A mesh is worth optimising on if halving it changes a constant policy's cost by less than this.
+SETTLED = 5e-4
+
+
+@kernel
+def prolong(model: Any, coarse: Any, values: Any, fine: Any, variables: Any) -> None:
+    """Carry controls to the bisected mesh, along the parabola through each step's three values."""
+    m, limits = model.controls, doubles(fine.limits, 0)
+    for step in range(coarse.steps):
+        for j in range(m):
+            old, new = (
+                integers(coarse.index, 4 * step * m + j),
+                integers(fine.index, 8 * step * m + j),
+            )
+            start, middle, end = values[old[0]], values[old[m]], values[old[3 * m]]
+            low, high = limits[3 * new[0]], limits[3 * new[0] + 1]
+            early = middle + 0.375 * (start - middle) - 0.125 * (end - middle)
+            late = middle + 0.375 * (end - middle) - 0.125 * (start - middle)
+            variables[new[0]], variables[new[7 * m]] = start, end
+            variables[new[3 * m]], variables[new[4 * m]] = middle, middle
+            variables[new[m]] = smaller(high, larger(low, early))
+            variables[new[5 * m]] = smaller(high, larger(low, late))
+
+
+@kernel
+def hold(model: Any, mesh: Any, levels: Any, variables: Any, chosen: Any) -> None:
+    """Give the chosen lanes one level for each control."""
+    first = integers(mesh.first, 0)
+    for j in range(model.controls):
+        for i in range(first[j], first[j + 1]):
+            variables[i] = where(chosen, levels[j], variables[i])
+
+
+@kernel
+def try_constants(model: Any, mesh: Any, finer: Any, sweep: Any, space: Any, levels: Any) -> Any:
+    """Set `levels` to the best constant policy's, and return its cost and that cost's error.
+
+    The cost is infinite if the finer mesh does not bear it out.
+    """
+    m, best = model.controls, zeros_like(levels) + inf
+    everywhere, trial = best > 0.0, levels + m
+    for start in range(sweep.start_count + 1):
+        checking = start == sweep.start_count
+        on = finer if checking else mesh
+        work = allot_passes(model, on, space)
+        for j in range(m):
+            trial[j] = levels[j] if checking else doubles(sweep.starts, start * m)[j]
+        hold(model, on, trial, work.end, everywhere)
+        forward(model, on, work, work.end)
+        cost = work.outcome[COST]
+        if checking:
+            error = abs(cost - best)
+            settled = (error <= SETTLED * (abs(cost) + turnover(model, on, work))) & (error < inf)
+            return where(settled, best, inf), error
+        better = ((cost < best) & (cost > -inf)) | (start == 0)
+        best = where(better & (abs(cost) < inf), cost, best)
+        for j in range(m):
+            levels[j] = where(better, trial[j], levels[j])
+    return best, best
