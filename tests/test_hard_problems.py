@@ -196,3 +196,13 @@ def test_a_minute_budget():
     limited = hcvopt.load("tresna").replace(constraints={"integral": ["u + v <= 1e-4"]})
     verdict = hcvopt.crosscheck(limited)
     assert verdict.agree, verdict.reason
+
+
+@both_methods
+@pytest.mark.parametrize("power", [1.1, 1.5])
+@pytest.mark.parametrize("best", [1e-3, 1e-4, 1e-5])
+def test_an_optimum_just_off_a_bound_of_infinite_curvature(best, power, method):
+    problem = scalar("u", "c + u^k - k*b^(k - 1)*u", u=(0, 1), parameters={"c": 1, "k": 1, "b": 1})
+    gain = (power - 1) * best**power
+    found = hcvopt.solve(problem.with_values(c=1e4 * gain, k=power, b=best), method)
+    assert found.objective == pytest.approx(9999 * gain, rel=2e-6)

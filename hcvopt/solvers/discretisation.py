@@ -123,7 +123,8 @@ class Sweeper:
         probes, descents = probes_of(problem) if scan else (np.empty(0), 0)
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents
-        rules = shape_of(self.graph).curved, memory, max_passes, self.stride, tol, target
+        shape = shape_of(self.graph)
+        rules = shape.curved, shape.bent.any(), memory, max_passes, self.stride, tol, target
         self._settings = np.array([(0, len(levels), 0, *lists, *rules, haste, relaxation)], SWEEP)
         self._calls: dict[tuple[int, bool], tuple] = {}
 

@@ -43,7 +43,7 @@ class Attempt(NamedTuple):
         if problem.graph.constraints and errors.sum() < _NEARLY * tol:
             leaks = 0.5 * report.leak
             if np.maximum(errors, leaks).sum() > tol:
-                leaks *= np.fmin(_replayed_miss(problem, path, tol) / leaks.sum(), 1)
+                leaks *= np.fmin(_replayed_miss(problem, path, tol, size) / leaks.sum(), 1)
             errors = np.maximum(errors, leaks)
         errors, mesh = np.nan_to_num(errors, nan=1e9, posinf=1e9), mesh._replace(edges=path.edges)
         return cls(mesh, path, report, size, errors, report.missed / size, 2 * path.slack / size)
@@ -63,14 +63,15 @@ class Attempt(NamedTuple):
         return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
 
 
-def _replayed_miss(problem: Problem, path: Path, tol: float) -> float:
-    """How far the policy misses its constraints when carried out, to be held against `tol`."""
+def _replayed_miss(problem: Problem, path: Path, tol: float, size: float) -> float:
+    """How far the policy misses its cost or constraints when carried out, against `tol`."""
     try:
-        misses = carry_out(problem, path, tol / 100)[1]
+        objective, misses = carry_out(problem, path, tol / 100)
     except SolveError:
         return np.inf
     slacks = [PATH_SLACK if c.kind == "path" else 1 for c in problem.graph.constraints]
-    return max(0.0, *(miss.excess / slack for miss, slack in zip(misses, slacks, strict=True)))
+    excesses = (miss.excess / slack for miss, slack in zip(misses, slacks, strict=True))
+    return max(abs(problem.graph.sign * objective - path.cost) / size, *excesses)
 
 
 def pieces_for(problem: Problem, attempt: Attempt, tol: float, order: int) -> np.ndarray:

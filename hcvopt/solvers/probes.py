@@ -12,6 +12,7 @@ from hcvopt_kernels.layout import RESPONSES
 
 _KEEP = (1.0, 0.0)
 _GRID = np.linspace(0, 1, 9)[1:-1]
+_NUDGES = np.array([0.04, 1e-3, 3e-5])
 _MAX_CORNERS = 32
 
 
@@ -39,10 +40,10 @@ def _planned(problem: Problem) -> Probes:
         ends = [(0.0, end) for end in (low, high) if abs(end) < np.inf]
         if len(ends) < 2:
             inner = [(factor, 0.0) for factor in (-4, -1, 0, 0.5, 0.9, 1.1, 2, 8)]
-            inner += [(1.0, offset) for offset in (-10, -1, -0.1, 0.1, 1, 10)]
+            inner += [(1.0, offset) for offset in (-10, -1, -0.1, -1e-3, 1e-3, 0.1, 1, 10)]
         else:
             inner = [(0.0, low + share * (high - low)) for share in _GRID]
-            inner += [(1.0, share * (high - low)) for share in (-0.04, 0.04)]
+            inner += [(1.0, share * (high - low)) for share in (*_NUDGES, *-_NUDGES)]
         for rule in ends + inner * bool(shape.bent[j] or len(ends) < 2):
             probe = [rule if i == j else _KEEP for i in range(m)]
             (descents if shape.coupled[j] and rule in ends else others).append(probe)

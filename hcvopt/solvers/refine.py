@@ -36,6 +36,7 @@ class Method(Protocol):
     name: str
     order: int
     max_cells: int
+    options: Options
 
     def first_edges(self) -> np.ndarray: ...
 
@@ -107,6 +108,7 @@ class Refinement:
         if self.options.mesh or pieces.max() == 1:
             return attempt
         mesh = mesh.split(self._rounded(pieces, attempt.errors))
+        self.method.options = self.options._replace(verbose=False, time_limit=None)
         try:
             finer = self._assessed(mesh, self.method.solve(mesh, path, size, Allowance(Options())))
         except SolveError:

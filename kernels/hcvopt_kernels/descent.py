@@ -8,7 +8,7 @@ L-BFGS method, which learns the rest of the curvature, under a line search.
 from math import inf
 from typing import Any, NamedTuple
 
-from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, zeros_like
+from hcvopt_kernels.lanes import anywhere, kernel, larger, rough_power, smaller, where, zeros_like
 from hcvopt_kernels.memory import copy, doubles, integers
 from hcvopt_kernels.rk4 import COST, MERIT, Passes, backward, forward, step_off_bounds
 
@@ -80,6 +80,22 @@ def assess(model: Any, mesh: Any, search: Search) -> Any:
             gap += move * (abs(slope) - 0.5 * move * where(curved, smaller(curvature, 1e150), 0.0))
             search.mobility[i] = mobility
             search.free[i] = where(room <= smaller(jump, 1e-3 * reach), 0.0, 1.0)
+    return gap
+
+
+@kernel
+def hidden_gap(mesh: Any, search: Search) -> Any:
+    """After `assess`: what variables that are leaving a bound may gain beyond Newton's step.
+
+    There the curvature of a cost such as u^1.5 is huge, but soon gone.
+    """
+    gap = zeros_like(search.gradient)
+    for i in range(mesh.variables):
+        limits, value, slope = doubles(mesh.limits, 3 * i), search.variables[i], search.gradient[i]
+        behind = where(slope > 0.0, limits[1] - value, value - limits[0])
+        jump, reach = abs(slope) * search.mobility[i], min(limits[1] - limits[0], 1.0)
+        further = abs(slope) * rough_power(jump * reach + 1e-300, 0.5)
+        gap += where(jump > behind, further * search.free[i], 0.0)
     return gap
 
 
@@ -179,7 +195,7 @@ def descend(
     gap, best_gap, scale = zero + inf, zero + inf, zero + 1.0
     passes, age, idle, hardness = zero, zero, zero, goal.hardness
     for count in range(sweep.max_passes):
-        if sweep.curved:
+        if sweep.bent:
             step_off_bounds(model, mesh, work)
         backward(model, mesh, work, search.gradient, search.curvature)
         if count > 0:
@@ -192,7 +208,8 @@ def descend(
         # The learnt curvature may reveal a larger gap, but is noise once the local one is minute.
         if count > 0:
             hardness = where(active, smaller(larger(gain / local_gap, 1.0), 100.0), hardness)
-        gap = where(active, hardness * local_gap, gap)
+        hidden = hidden_gap(mesh, search) if sweep.bent else zero
+        gap = where(active, hardness * local_gap + hidden, gap)
         passes += where(active, 1.0, 0.0)
         idle = where(gap < 0.9 * best_gap, 0.0, idle + 1.0)
         best_gap = smaller(gap, best_gap)

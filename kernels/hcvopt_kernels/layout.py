@@ -34,12 +34,13 @@ MESH = _record("steps variables clock index first limits")
 #   descents    how many of the first probes are followed by RESPONSES Newton steps
 #   warm        variables on the first mesh, then multipliers, or null
 #   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
+#   bent        whether it is more than a quadratic in some control
 #   target      the optimality gap to reach on each mesh, relative to the objective
 #   haste       or this share of the change from the last mesh, if that is more
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 SWEEP = _record(
     "first_level levels warm starts start_count probes probe_count descents "
-    "curved memory max_passes stride",
+    "curved bent memory max_passes stride",
     "tol target haste relaxation",
 )
 RESPONSES = 4
