@@ -67,7 +67,7 @@ def test_a_diverging_row_does_not_harm_its_neighbours(batch):
 def test_only_stiff_rows_change_method():
     table = {"k": [1, 1e7]}
     simulated = hcvopt.simulate_batch(STIFF, table, {"u": 1})
-    assert simulated["method"].tolist() == ["dopri5", "lsoda"]
+    assert simulated["method"].tolist() == ["tsit5", "lsoda"]
     assert simulated["x"].tolist() == pytest.approx([1 - exp(-10) / 2, 1], rel=1e-6)
     solved = hcvopt.solve_batch(STIFF, table)
     assert solved["method"].tolist() == ["sweep", "collocation"]

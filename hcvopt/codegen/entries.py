@@ -22,14 +22,14 @@ _local = threading.local()
 def compile_entry(kernel: str, width: int, name: str) -> Any:
     from numba import cfunc, from_dtype, types
 
-    from hcvopt_kernels import dopri, rk4, sweep
+    from hcvopt_kernels import rk4, sweep, tsit5
     from hcvopt_kernels.lanes import OPTIONS, Rows
 
     model, mesh = from_dtype(MODEL), from_dtype(MESH)
     entries: dict[str, tuple[Any, list[Any]]] = {
         "sweep": (sweep.run, [model, from_dtype(SWEEP)]),
         "evaluate": (rk4.evaluate, [model, mesh]),
-        "simulate": (dopri.run, [model, from_dtype(SIMULATION)]),
+        "simulate": (tsit5.run, [model, from_dtype(SIMULATION)]),
     }
     function, records = entries[kernel]
     renamed = FunctionType(function.__code__, function.__globals__)

@@ -77,7 +77,7 @@ def sweep_routines(graph: Graph, sensitive: bool) -> tuple[ca.SX, dict[str, Rout
 
 
 def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str, Routine]]:
-    """The rates and the objective within one segment. See hcvopt_kernels.dopri.
+    """The rates and the objective within one segment. See hcvopt_kernels.tsit5.
 
     A segment lists its start, end and report flag, then for each control and input a parabola
     in the time since its start, and bounds. A scenario's values hold a level for each control,

@@ -24,7 +24,7 @@ from hcvopt_kernels.layout import ERROR, OBJECTIVE, PASSES, STATUS, Status
 if TYPE_CHECKING:
     import pandas as pd
 
-_SOLVERS, _INTEGRATORS = ("sweep", "collocation"), ("dopri5", "lsoda")
+_SOLVERS, _INTEGRATORS = ("sweep", "collocation"), ("tsit5", "lsoda")
 _OUTCOME = ("objective", "converged", "status", "method")
 # Columns of a chunk's numbers. The gradient follows.
 _OBJECTIVE, _STATUS, _METHOD, _ERROR, _ITERATIONS, _GRADIENT = range(6)
@@ -152,9 +152,7 @@ def simulate_batch(
     values = scenario_rows(problem, schedule.coefficients[0, :1] * ~varying)[0]
     shared = None if is_level(schedule) else Curve(schedule.edges, schedule.coefficients * varying)
     work = partial(_simulate_chunk, problem, values, shared, at, tol)
-    endings, states = map(
-        np.concatenate, zip(*in_chunks(work, changes, threads, executor), strict=True)
-    )
+    found = np.concatenate(in_chunks(work, changes, threads, executor), axis=1)
 
     if times is not None:
         import pandas as pd
@@ -162,10 +160,10 @@ def simulate_batch(
         index = pd.MultiIndex.from_product([labels.index.to_flat_index(), at])
         labels = labels.iloc[np.repeat(np.arange(len(labels)), len(at))]
         labels = labels.set_axis(index.set_names(["scenario", "time"]))
-        endings = np.repeat(endings, len(at), axis=0)
-    columns = _outcome(endings[:, 0], endings[:, 1], endings[:, 2], _INTEGRATORS)
+    objective, status, method, *states = found.reshape(3 + n, -1)
+    columns = _outcome(objective, status, method, _INTEGRATORS)
     names = [f"final {name}" if name in _OUTCOME else name for name in problem.states]
-    return _frame(labels, columns | dict(zip(names, states.reshape(-1, n).T, strict=True)))
+    return _frame(labels, columns | dict(zip(names, states, strict=True)))
 
 
 def _simulate_chunk(
@@ -175,21 +173,23 @@ def _simulate_chunk(
     times: np.ndarray,
     tol: float,
     changes: Changes,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's objective, status and method, and its states at the times or at the end."""
-    rows, n = changes.applied_to(values), len(problem.states)
-    endings, states = np.empty((len(rows), 3)), np.full((len(rows), len(times) or 1, n), np.nan)
+) -> np.ndarray:
+    """The objective, status, method and each state, by row and by time or at the end."""
+    rows, n = changes.columns(values).T, len(problem.states)
+    found = np.empty((3 + n, len(rows), len(times) or 1))
     for alike, members in alike_in_time(problem, rows, False) if len(rows) else ():
         within = times[times <= value_vector(alike)[-1] * (1 + 1e-12)]
         runs = integrate(alike, plan_course(alike, schedule, within), rows[members], tol, LANES)
         failed = runs.status > 0
         status = np.where(runs.status == Status.NOT_FINITE, STATUSES.index("not finite"), failed)
-        endings[members] = np.column_stack([runs.objective, status, runs.implicit])
+        found[:3, members] = np.array([runs.objective, status, runs.implicit])[..., None]
         if len(times):
-            states[members, : len(within)] = runs.reports[..., :n]
+            found[3:, members, : len(within)] = np.moveaxis(runs.reports[..., :n], 2, 0)
+            found[3:, members, len(within) :] = np.nan
         else:
-            states[members, 0] = np.where(failed[:, None], np.nan, runs.endings[:, :n])
-    return endings, states
+            runs.endings[failed] = np.nan
+            found[3:, members, 0] = runs.endings[:, :n].T
+    return found
 
 
 def _outcome(

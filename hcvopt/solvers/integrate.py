@@ -27,7 +27,7 @@ class Course(NamedTuple):
 class Runs(NamedTuple):
     """The outcome for each scenario."""
 
-    endings: np.ndarray  # (scenarios, states + 4) as hcvopt_kernels.dopri describes them
+    endings: np.ndarray  # (scenarios, states + 4) as hcvopt_kernels.tsit5 describes them
     reports: np.ndarray  # (scenarios, times, states + 1) with the running cost last
     trails: np.ndarray  # (scenarios, steps, states + 2) states, running cost and time; then NaN
     implicit: np.ndarray
@@ -94,7 +94,8 @@ def integrate(
     """Integrate each row of values with this local tolerance, keeping its first `trail` steps."""
     count, n = len(rows), len(problem.states)
     model = simulation_model(problem.graph, width, course.scheduled)
-    endings, reports = np.empty((count, n + 4)), np.empty((count, len(course.times), n + 1))
+    columns = np.ascontiguousarray(rows.T)
+    endings, reports = np.empty((n + 4, count)).T, np.empty((count, len(course.times), n + 1))
     trails = np.full((count, trail, n + 2), np.nan)
     segments, limit = course.segments, MAX_STEPS + 4 * len(course.segments)
     record = address(segments), *segments.shape, len(course.times), address(trails), trail
@@ -103,10 +104,10 @@ def integrate(
         address(model),
         address(settings),
         workspace(width * workspace_rows(model[0])),
-        address(rows),
+        address(columns),
         count,
         address(reports),
-        address(endings),
+        address(endings.T),
     )
     status = endings[:, -3]
     runs = Runs(endings, reports, trails, status == Status.STIFF)

@@ -26,10 +26,16 @@ class Changes(NamedTuple):
     def part(self, first: int, stop: int) -> "Changes":
         return Changes(self.slots, self.numbers[first:stop])
 
+    def columns(self, values: np.ndarray) -> np.ndarray:
+        """The changed values, (values, scenarios)."""
+        columns = np.empty((len(values), len(self.numbers)))
+        changed = dict(zip(self.slots.tolist(), self.numbers.T, strict=True))
+        for slot, value in enumerate(values):
+            columns[slot] = changed.get(slot, value)
+        return columns
+
     def applied_to(self, values: np.ndarray) -> np.ndarray:
-        rows = np.repeat(values[None], len(self.numbers), axis=0)
-        rows[:, self.slots] = self.numbers
-        return rows
+        return np.ascontiguousarray(self.columns(values).T)
 
 
 def read_scenarios(
@@ -57,7 +63,7 @@ def read_scenarios(
         if slot >= last:
             low, high = (1e-300, np.inf) if slot == len(named) else problem.controls[named[slot]]
         columns[slot] = _numbers(column, header, low, high)
-    numbers = np.column_stack([np.empty((len(table), 0)), *columns.values()])
+    numbers = np.vstack([np.empty((0, len(table))), *columns.values()]).T
     return Changes(np.array(list(columns), int), numbers), table.iloc[:, labels]
 
 
@@ -105,8 +111,14 @@ def _numbers(column: "pd.Series", header: Any, low: float, high: float) -> np.nd
     if column.dtype.kind in "cmM":
         raise ProblemError(f"scenarios: the column '{header}' must hold plain numbers.")
     numbers = column if column.dtype.kind in "iuf" else pd.to_numeric(column, errors="coerce")
-    values = numbers.to_numpy(float, na_value=np.nan)
-    sound = np.isfinite(values) & (values >= low) & (values <= high)
+    values = (
+        np.asarray(numbers.array, float)
+        if numbers.dtype == float
+        else numbers.to_numpy(float, na_value=np.nan)
+    )
+    sound = np.isfinite(values)
+    if low > -np.inf or high < np.inf:
+        sound &= (values >= low) & (values <= high)
     if not sound.all():
         row = int(sound.argmin())
         wanted = "a finite number" if low == -high == -np.inf else f"from {low:g} to {high:g}"

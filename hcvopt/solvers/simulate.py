@@ -40,7 +40,7 @@ def simulate(
 
     def result(run: Runs, error: float, converged: bool) -> Solution:
         stiff = "The model is stiff, so an implicit method ran." * bool(run.implicit[0])
-        method, steps = "lsoda" if stiff else "dopri5", int(run.steps[0])
+        method, steps = "lsoda" if stiff else "tsit5", int(run.steps[0])
         detail = Detail(times, run.reports[0, :, :-1], schedule)
         objective, options = float(run.objective[0]), Options(tol=tol)
         return Solution(fixed, objective, error, method, steps, options, detail, converged, stiff)

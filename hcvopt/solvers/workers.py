@@ -43,7 +43,9 @@ def chunk_size(rows: int, workers: int, slow: bool) -> int:
     share = -(-rows // (4 * workers))
     if slow:
         return min(max(share, 1), _SLOW_LONGEST)
-    return -(-min(max(share, _SHORTEST), _LONGEST) // LANES) * LANES
+    # Equal chunks, in whole rounds, let the workers finish together.
+    rounds = -(-rows // (workers * min(max(share, _SHORTEST), _LONGEST)))
+    return max(-(-rows // (max(rounds, 1) * workers * LANES)) * LANES, _SHORTEST)
 
 
 def in_chunks(

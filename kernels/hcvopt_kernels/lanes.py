@@ -24,6 +24,7 @@ from numba.extending import (
 
 OPTIONS = {"error_model": "numpy", "_nrt": False}
 kernel = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
 
 # Never `nnan` or `ninf`: the kernels rely on seeing both.
 _FAST = ("contract", "reassoc", "nsz")

@@ -86,3 +86,23 @@ def store_lanes(
             row = doubles(table, (first + lane) * stride)
             for i in range(size):
                 row[i] = cells[i * width + lane]
+
+
+@kernel
+def load_columns(table: int, first: int, count: int, size: int, rows: Any) -> None:
+    """As `load_lanes`, from a table (size, count)."""
+    width, cells = width_of(rows), doubles(rows, 0)
+    for i in range(size):
+        column = doubles(table, i * count)
+        for lane in range(width):
+            cells[i * width + lane] = column[min(first + lane, count - 1)]
+
+
+@kernel
+def store_columns(rows: Any, size: int, table: int, first: int, count: int) -> None:
+    """Write every lane to a table (size, count)."""
+    width, cells = width_of(rows), doubles(rows, 0)
+    for i in range(size):
+        column = doubles(table, i * count + first)
+        for lane in range(min(width, count - first)):
+            column[lane] = cells[i * width + lane]

@@ -1,10 +1,11 @@
-"""Simulation by the Dormand-Prince 5(4) pair, with steps of its own in each lane."""
+"""Simulation by Tsitouras's 5(4) pair, with steps of its own in each lane."""
 
 from math import inf, nan
 from typing import Any
 
 from hcvopt_kernels.lanes import (
     anywhere,
+    inlined,
     kernel,
     larger,
     rough_power,
@@ -14,13 +15,47 @@ from hcvopt_kernels.lanes import (
     zeros_like,
 )
 from hcvopt_kernels.layout import Status
-from hcvopt_kernels.memory import call, copy, doubles, load_lanes, store_lanes
+from hcvopt_kernels.memory import call, copy, doubles, load_columns, store_columns, store_lanes
 
 UNRESOLVED, NOT_FINITE, STIFF = map(float, (Status.UNRESOLVED, Status.NOT_FINITE, Status.STIFF))
 # Stiffness is worth a look after so many steps, and worth leaving with so many more ahead.
 STIFF_AFTER, STIFF_AHEAD = 300.0, 3000.0
 # The shortest step, as a fraction of the horizon, and how often it may be taken regardless.
 SHORTEST, MAX_FORCED = 1e-14, 500.0
+
+# The weights of the earlier rates in each stage's point, and of all seven in the error.
+# Ch. Tsitouras, Computers & Mathematics with Applications 62 (2011) 770-775.
+# fmt: off
+STAGE_2 = (0.161,)
+STAGE_3 = -0.008480655492356989, 0.335480655492357
+STAGE_4 = 2.8971530571054935, -6.359448489975075, 4.3622954328695815
+STAGE_5 = 5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525
+STAGE_6 = (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401,
+           -0.028269050394068383)
+STAGE_7 = (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081,
+           2.324710524099774)
+DEFECT = (-0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995,
+          -0.1447110071732629, 0.5823571654521552, -0.45808210592918697, 1 / 66)
+# fmt: on
+
+
+@inlined
+def blend(weights: tuple[float, ...], rates: Any, stride: int) -> Any:
+    total = weights[0] * rates[0]
+    for j in range(1, len(weights)):
+        total += weights[j] * rates[j * stride]
+    return total
+
+
+@inlined
+def take_stage(
+    rates: int, shared: Any, y: Any, size: int, t: Any, h: Any, weights: Any, point: Any, count: int
+) -> None:
+    """Set the first `count` entries of a stage's point, and then its rate."""
+    for i in range(count):
+        point[i] = y[i] + h * blend(weights, y + size + i, size)
+    shared[2][0] = t + sum(weights) * h
+    call(rates, (*shared, point, y + (len(weights) + 1) * size))
 
 
 @kernel
@@ -31,39 +66,17 @@ def attempt(model: Any, constants: Any, segment: Any, y: Any, t: Any, h: Any, fl
     points, and then one row for the time. The last point is the new state.
     """
     n, size, rates = model.states, model.states + model.sums, model.rates
-    k1, k2, k3, k4 = y + size, y + 2 * size, y + 3 * size, y + 4 * size
-    k5, k6, k7 = y + 5 * size, y + 6 * size, y + 7 * size
-    point, new, time = y + 8 * size, y + 9 * size, y + 10 * size
-    for i in range(n):
-        point[i] = y[i] + 0.2 * h * k1[i]
-    time[0] = t + 0.2 * h
-    call(rates, (constants, segment, time, point, k2))
-    for i in range(n):
-        point[i] = y[i] + h * (3 / 40 * k1[i] + 9 / 40 * k2[i])
-    time[0] = t + 0.3 * h
-    call(rates, (constants, segment, time, point, k3))
-    for i in range(n):
-        point[i] = y[i] + h * (44 / 45 * k1[i] - 56 / 15 * k2[i] + 32 / 9 * k3[i])
-    time[0] = t + 0.8 * h
-    call(rates, (constants, segment, time, point, k4))
-    for i in range(n):
-        slope = 19372 / 6561 * k1[i] - 25360 / 2187 * k2[i] + 64448 / 6561 * k3[i]
-        point[i] = y[i] + h * (slope - 212 / 729 * k4[i])
-    time[0] = t + 8 / 9 * h
-    call(rates, (constants, segment, time, point, k5))
-    for i in range(n):
-        slope = 9017 / 3168 * k1[i] - 355 / 33 * k2[i] + 46732 / 5247 * k3[i]
-        point[i] = y[i] + h * (slope + 49 / 176 * k4[i] - 5103 / 18656 * k5[i])
-    time[0] = t + h
-    call(rates, (constants, segment, time, point, k6))
-    for i in range(size):
-        slope = 35 / 384 * k1[i] + 500 / 1113 * k3[i] + 125 / 192 * k4[i]
-        new[i] = y[i] + h * (slope - 2187 / 6784 * k5[i] + 11 / 84 * k6[i])
-    call(rates, (constants, segment, time, new, k7))
+    k, point, new, time = y + size, y + 8 * size, y + 9 * size, y + 10 * size
+    shared = constants, segment, time
+    take_stage(rates, shared, y, size, t, h, STAGE_2, point, n)
+    take_stage(rates, shared, y, size, t, h, STAGE_3, point, n)
+    take_stage(rates, shared, y, size, t, h, STAGE_4, point, n)
+    take_stage(rates, shared, y, size, t, h, STAGE_5, point, n)
+    take_stage(rates, shared, y, size, t, h, STAGE_6, point, n)
+    take_stage(rates, shared, y, size, t, h, STAGE_7, new, size)
     worst, poison = zeros_like(y), zeros_like(y)
     for i in range(size):
-        defect = 71 / 57600 * k1[i] - 71 / 16695 * k3[i] + 71 / 1920 * k4[i]
-        defect += -17253 / 339200 * k5[i] + 22 / 525 * k6[i] - 1 / 40 * k7[i]
+        defect = blend(DEFECT, k + i, size)
         worst = larger(worst, abs(defect) / (larger(abs(y[i]), abs(new[i])) + floor))
         poison += defect + new[i]
     return where(abs(poison) < inf, h * worst, inf)
@@ -91,8 +104,8 @@ def run(
 ) -> None:
     """Integrate each scenario up to its own horizon, the last of its values.
 
-    scenarios (count, values); reports (count, reports, states + sums), null or the state at the
-    end of each reporting segment; endings (count, states + 4): the state reached, the objective,
+    scenarios (values, count); reports (count, reports, states + sums), null or the state at the
+    end of each reporting segment; endings (states + 4, count): the state reached, the objective,
     the status, the time reached and the number of steps.
     """
     n, size, zero = model.states, model.states + model.sums, zeros_like(space)
@@ -101,7 +114,7 @@ def run(
     rate, new, time = y + size, y + 9 * size, y + 10 * size
     everywhere[0] = 1.0
     for first in range(0, count, width_of(space)):
-        load_lanes(scenarios, first, count, model.values, constants)
+        load_columns(scenarios, first, count, model.values, constants)
         call(model.prepare, (constants,))
         horizon, floor = constants[model.values - 1], zero
         for i in range(n):
@@ -165,4 +178,4 @@ def run(
         y[n] = where(status > 0.0, nan, time[1])
         y[n + 1] = where((status > 0.0) | (abs(y[n]) < inf), status, NOT_FINITE)
         y[n + 2], y[n + 3] = t, steps
-        store_lanes(y, n + 4, everywhere, endings, first, count, n + 4)
+        store_columns(y, n + 4, endings, first, count)
