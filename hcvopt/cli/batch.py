@@ -71,7 +71,7 @@ def run(
     slow = not runs_in_lanes(problem, checked(Options(method, tol, periods=division)), gradient)
 
     with working(as_json), _cluster(scheduler) as client:
-        size = chunk_size(len(table), worker_count(threads, client), slow)
+        size = chunk_size(len(table), len(problem.states), worker_count(threads, client), slow)
         size = size if chunk is None else count(chunk, "--chunk")
         folder = ChunkFolder(out, fingerprint(problem, table, chosen), len(table), size)
         missing = folder.missing()

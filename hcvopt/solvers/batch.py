@@ -56,7 +56,7 @@ def solve_batch(
     changes, labels = read_scenarios(problem, scenarios, reserved)
     in_lanes = runs_in_lanes(problem, options, gradient)
     work = partial(_solve_chunk, problem, options, in_lanes, len(slopes), trajectories)
-    chunks = in_chunks(work, changes, threads, executor, slow=not in_lanes)
+    chunks = in_chunks(work, changes, len(problem.states), threads, executor, slow=not in_lanes)
     numbers = np.concatenate([numbers for numbers, _ in chunks])
     columns = _outcome(numbers[:, _OBJECTIVE], numbers[:, _STATUS], numbers[:, _METHOD], _SOLVERS)
     columns["error_estimate"] = numbers[:, _ERROR]
@@ -152,7 +152,7 @@ def simulate_batch(
     values = scenario_rows(problem, schedule.coefficients[0, :1] * ~varying)[0]
     shared = None if is_level(schedule) else Curve(schedule.edges, schedule.coefficients * varying)
     work = partial(_simulate_chunk, problem, values, shared, at, tol)
-    found = np.concatenate(in_chunks(work, changes, threads, executor), axis=1)
+    found = np.concatenate(in_chunks(work, changes, n, threads, executor), axis=1)
 
     if times is not None:
         import pandas as pd

@@ -16,7 +16,7 @@ Task = TypeVar("Task")
 T = TypeVar("T")
 
 # A chunk is long enough to hide its overhead, and short enough for the cache and for Ctrl-C.
-_SHORTEST, _LONGEST, _SLOW_LONGEST = 16 * LANES, 256 * LANES, 8
+_SHORTEST, _SLOW_LONGEST, _MOST_ROWS_TIMES_STATES = 16 * LANES, 8, 50_000
 # Fewer slow rows than this are done before processes could start.
 WORTH_PROCESSES = 16
 # Tasks handed to an executor at a time. A cluster may grow, so its present size is no guide.
@@ -39,21 +39,26 @@ def worker_count(threads: Any, executor: Any) -> int:
     return size or getattr(executor, "_max_workers", 0) or thread_count(None)
 
 
-def chunk_size(rows: int, workers: int, slow: bool) -> int:
+def chunk_size(rows: int, states: int, workers: int, slow: bool) -> int:
     share = -(-rows // (4 * workers))
     if slow:
         return min(max(share, 1), _SLOW_LONGEST)
     # Equal chunks, in whole rounds, let the workers finish together.
-    rounds = -(-rows // (workers * min(max(share, _SHORTEST), _LONGEST)))
+    rounds = -(-rows // (workers * max(min(share, _MOST_ROWS_TIMES_STATES // states), _SHORTEST)))
     return max(-(-rows // (max(rounds, 1) * workers * LANES)) * LANES, _SHORTEST)
 
 
 def in_chunks(
-    work: Callable[[Changes], T], changes: Changes, threads: Any, executor: Any, slow: bool = False
+    work: Callable[[Changes], T],
+    changes: Changes,
+    states: int,
+    threads: Any,
+    executor: Any,
+    slow: bool = False,
 ) -> list[T]:
     """The result of each chunk, in order. `slow` work holds a lock, so it goes to processes."""
     workers, rows = worker_count(threads, executor), len(changes.numbers)
-    size = chunk_size(rows, workers, slow)
+    size = chunk_size(rows, states, workers, slow)
     chunks = [changes.part(first, first + size) for first in range(0, max(rows, 1), size)]
     alone = slow and rows < WORTH_PROCESSES
     return in_order(work, chunks, 1 if alone else workers, executor, slow)
