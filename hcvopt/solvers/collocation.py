@@ -34,6 +34,8 @@ _QUICK = {
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,
     "min_refinement_steps": 0,
+    "fast_step_computation": "yes",
+    "constr_mult_init_max": 0.0,
 }
 _WARM = {
     "warm_start_init_point": "yes",
@@ -69,7 +71,7 @@ class Collocation:
         self.problem, self.options, self.pilot = problem, options, pilot
         self.span, self.anchor = span, anchor
         self.low, self.high = control_bounds(problem)
-        self._failed = 0
+        self._compartments, self._failed = compartments(problem, pilot), 0
 
     @property
     def _wary(self) -> bool:
@@ -79,7 +81,7 @@ class Collocation:
     def first_edges(self) -> np.ndarray:
         """Cells that follow the pilot's steps, but none much longer than even ones would be."""
         steps = self.pilot.states.edges
-        cells = self.rounded(int(np.clip(0.7 * len(steps), 12, 48)))
+        cells = self.rounded(int(np.clip(0.85 * len(steps), 16, 48)))
         progress = np.linspace(0, 0.6, len(steps)) + 0.4 * steps / steps[-1]
         return np.append(np.interp(np.arange(cells) / cells, progress, steps), steps[-1])
 
@@ -99,6 +101,7 @@ class Collocation:
         )
         settings = _SETTINGS | (_WARM if warm else {})
         settings |= {} if self._failed or graph.of_kind("path") else _QUICK
+        settings |= {} if self._failed or delicate else {"mu_oracle": "probing"}
         settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
         # IPOPT would loosen the second where multipliers are large.
         settings |= dict.fromkeys(("tol", "compl_inf_tol"), min(max(0.1 * tol, 1e-11), 1e-6))
@@ -162,7 +165,7 @@ class Collocation:
         n = len(graph.states)
         start = value_vector(self.problem)[:n] / scales.states
         # Slightly below zero: enough to fence off false solutions, and never active at a true one.
-        floor = np.where(compartments(self.problem, self.pilot), -0.1, -np.inf)
+        floor = np.where(self._compartments, -0.1, -np.inf)
         bounds = {}
         hair = _HAIR * scales.controls * (self.high > self.low) * self._wary
         low, high = self.low + hair, self.high - hair

@@ -30,13 +30,18 @@ def turnover(model: Any, mesh: Any, work: Passes) -> Any:
 
 
 @kernel
-def kink_error(model: Any, mesh: Any, work: Passes) -> Any:
+def kink_error(model: Any, mesh: Any, search: Search) -> Any:
     """The error of steps in which a control meets a bound, where halving may reveal nothing."""
-    m, total = model.controls, zeros_like(work.controls)
+    m, u, total = model.controls, search.variables, zeros_like(search.variables)
+    limits = doubles(mesh.limits, 0)
     for step in range(mesh.steps):
-        u, slope = work.controls + 4 * step * m, work.slopes + 8 * step * m
+        weight = clock_at(model, mesh, 4 * step)[2]
         for j in range(m):
-            total += abs((u[j] - 2.0 * u[m + j] + u[3 * m + j]) * (slope[j] - slope[6 * m + j]))
+            index = integers(mesh.index, 4 * step * m + j)
+            first, middle, last = index[0], index[m], index[3 * m]
+            turn = search.gradient[first] * (weight / limits[3 * first + 2])
+            turn -= search.gradient[last] * (weight / limits[3 * last + 2])
+            total += abs((u[first] - 2.0 * u[middle] + u[last]) * turn)
     return 0.125 * total
 
 

@@ -9,7 +9,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from hcvopt_kernels.lanes import anywhere, kernel, larger, rough_power, smaller, where, zeros_like
-from hcvopt_kernels.memory import copy, doubles, integers
+from hcvopt_kernels.memory import doubles, integers
 from hcvopt_kernels.rk4 import COST, MERIT, Passes, backward, forward, step_off_bounds
 
 ROUNDING = 2e-15
@@ -229,9 +229,8 @@ def descend(
             idle = where(work.outcome[MERIT] < merit - 10.0 * noise, 0.0, idle)
         step = search.history + count % sweep.memory * 2 * n
         for i in range(n):
-            step[i] = search.trial[i] - search.variables[i]
-            step[n + i] = search.gradient[i]
-        copy(search.trial, search.variables, n)
+            step[i], step[n + i] = search.trial[i] - search.variables[i], search.gradient[i]
+            search.variables[i] = search.trial[i]
     return gap, passes, hardness
 
 

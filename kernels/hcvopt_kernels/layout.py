@@ -67,7 +67,7 @@ class Status(IntEnum):
 def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: int = 0) -> int:
     """An upper bound on the rows of lanes that any kernel needs."""
     size = model["states"] + model["sums"]
-    per_step = 6 * size + 12 * model["controls"]
+    per_step = 6 * size + 4 * model["controls"]
     fixed = model["constants"] + model["values"] + 4 * model["constraints"]
-    fixed += 2 * model["sensitivities"] + 2 * model["controls"] + 14 * size
+    fixed += 2 * model["sensitivities"] + 4 * model["controls"] + 14 * size
     return int(fixed + (steps + 1) * per_step + (11 + 2 * memory) * variables + 2 * memory + 64)

@@ -22,7 +22,7 @@ class Passes(NamedTuple):
     costates: Any  # (steps + 1, states)
     points: Any  # (4 steps + 1, states) the state at each stage
     controls: Any  # (4 steps, controls)
-    slopes: Any  # (4 steps, 2, controls) first and second derivatives in each stage's controls
+    slopes: Any  # (2, controls) first and second derivatives in one stage's controls
     end: Any
 
 
@@ -40,7 +40,7 @@ def allot_passes(model: Any, mesh: Any, space: Any) -> Passes:
     points = costates + (mesh.steps + 1) * model.states
     controls = points + (4 * mesh.steps + 1) * model.states
     slopes = controls + 4 * mesh.steps * model.controls
-    end = slopes + 8 * mesh.steps * model.controls
+    end = slopes + 2 * model.controls
     return Passes(
         space, prices, outcome, weights, sensitivities, scratch,
         nodes, costates, points, controls, slopes, end,
@@ -104,17 +104,17 @@ def backward(model: Any, mesh: Any, work: Passes, gradient: Any, curvature: Any)
             carry = work.scratch + back % 2 * size
             shared = (work.constants, doubles(clock, stage * tick), work.controls + stage * m)
             inputs = (point, later, work.weights, carried, total, work.sensitivities)
-            outputs = (carry, costate, work.slopes + 2 * stage * m, work.sensitivities)
+            outputs = (carry, costate, work.slopes, work.sensitivities)
             call(retreat, (*shared, *inputs, *outputs))
             carried, total = carry, costate
-    for i in range(mesh.variables):
-        gradient[i] = 0.0
-        curvature[i] = 0.0
-    for j in range(m):
-        for stage in range(4 * mesh.steps):
-            i = index[stage * m + j]
-            gradient[i] += work.slopes[2 * stage * m + j]
-            curvature[i] += work.slopes[(2 * stage + 1) * m + j]
+            for j in range(m):
+                i = index[stage * m + j]
+                # Each control's variables are met in falling order, so a new one starts its sum.
+                if stage + 1 < 4 * mesh.steps and i == index[(stage + 1) * m + j]:
+                    gradient[i] += work.slopes[j]
+                    curvature[i] += work.slopes[m + j]
+                else:
+                    gradient[i], curvature[i] = work.slopes[j], work.slopes[m + j]
 
 
 @kernel

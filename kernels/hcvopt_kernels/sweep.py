@@ -102,7 +102,7 @@ def run(
             before, change = change, abs(cost - gap - value)
             value = where(started, cost - gap, nan)
             mesh_error = larger(change, before * (1 / 24)) * (1 / 6) + 0.0 * change
-            kinks = kink_error(model, mesh, work)
+            kinks = kink_error(model, mesh, search)
             error = (mesh_error + kinks + 4.0 * gap) / size
             steady = drift(model, mesh, work, finals) <= MAX_DRIFT * n
             if gradients != 0 and not last:
