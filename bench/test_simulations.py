@@ -17,7 +17,7 @@ from bench.cases import TOL, relative_error, scenarios, value_rows
 from bench.peers.integrators import heyoka_batches, scipy_loop
 
 _COUNT, _SAMPLES, _LOOPED = 51_200, 5000, 100
-_TOLERANCES, _EXACT = 10 ** -np.arange(3, 10.1, 0.5), 1e-12
+_TOLERANCES, _EXACT = 10 ** -np.arange(3, 10.1, 0.125), 1e-12
 pytestmark = pytest.mark.filterwarnings("ignore:The output is not monotone")
 problem = hcvopt.load("tresna")
 levels = [float(level) for level in problem.strategies["full"].values()]

@@ -28,6 +28,7 @@ class Search(NamedTuple):
     mobility: Any  # the inverse of the curvature, made safe
     free: Any  # 1, or 0 for a variable pressed against a bound
     direction: Any
+    onward: Any  # the step that was not worth a pass, which the next mesh takes for nothing
     factors: Any  # (memory, 2)
     history: Any  # (memory, 2, variables) past steps and the changes of gradient along them
 
@@ -45,7 +46,7 @@ def allot_search(mesh: Any, memory: int, space: Any) -> Search:
     n = mesh.variables
     return Search(
         space, space + n, space + 2 * n, space + 3 * n, space + 4 * n, space + 5 * n,
-        space + 6 * n, space + 7 * n, space + (7 * n + 2 * memory),
+        space + 6 * n, space + 7 * n, space + 8 * n, space + (8 * n + 2 * memory),
     )  # fmt: skip
 
 
@@ -214,7 +215,12 @@ def descend(
         idle = where(gap < 0.9 * best_gap, 0.0, idle + 1.0)
         best_gap = smaller(gap, best_gap)
         size, merit = larger(abs(work.outcome[COST]), goal.floor), work.outcome[MERIT]
-        active &= (gap > larger(goal.enough, sweep.target * size)) & (gap < inf) & (idle < PATIENCE)
+        met = active & (gap <= larger(goal.enough, sweep.target * size))
+        if count == 0 or anywhere(met):
+            for i in range(n):
+                earlier = where(active, 0.0, search.onward[i])
+                search.onward[i] = where(met, search.direction[i], earlier)
+        active &= ~met & (gap < inf) & (idle < PATIENCE)
         if not anywhere(active) or count == sweep.max_passes - 1:
             break
 

@@ -70,4 +70,4 @@ def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: i
     per_step = 6 * size + 4 * model["controls"]
     fixed = model["constants"] + model["values"] + 4 * model["constraints"]
     fixed += 2 * model["sensitivities"] + 4 * model["controls"] + 14 * size
-    return int(fixed + (steps + 1) * per_step + (11 + 2 * memory) * variables + 2 * memory + 64)
+    return int(fixed + (steps + 1) * per_step + (12 + 2 * memory) * variables + 2 * memory + 64)

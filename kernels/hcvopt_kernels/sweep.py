@@ -92,7 +92,6 @@ def run(
             gap, used, violation, hardness = descend_constrained(
                 model, mesh, sweep, work, search, active & started, goal
             )
-            copy(search.variables, kept, mesh.variables)
             passes += used
             cost = work.outcome[COST]
             size = larger(abs(cost), larger(1e-5 * turnover(model, mesh, work), floor)) + 1e-300
@@ -127,7 +126,9 @@ def run(
                 copy(work.prices, result + RESULT_SIZE, k)
                 stride = n + model.sensitivities
                 store_lanes(result, RESULT_SIZE + k, chosen, results, first, count, RESULT_SIZE + k)
-                store_lanes(kept, mesh.variables, chosen, policies, first, count, sweep.stride)
+                store_lanes(
+                    search.variables, mesh.variables, chosen, policies, first, count, sweep.stride
+                )
                 if gradients != 0:
                     store_lanes(work.costates, n, chosen, gradients, first, count, stride)
                     after = gradients + 8 * n
@@ -135,3 +136,6 @@ def run(
             active &= ~done
             if not anywhere(active):
                 break
+            for i in range(mesh.variables):
+                limits, moved = doubles(mesh.limits, 3 * i), search.variables[i] + search.onward[i]
+                kept[i] = smaller(limits[1], larger(limits[0], moved))
