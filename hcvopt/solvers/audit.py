@@ -39,8 +39,13 @@ class Audit(NamedTuple):
     turnover: float  # the size of the terms that may cancel in the cost
 
 
-def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
-    """Unless the controls are `free`, but held over periods, they owe nothing to Pontryagin."""
+def audit(
+    problem: Problem, path: Path, free: bool = True, noise: np.ndarray | float = 0.0
+) -> Audit:
+    """Unless the controls are `free`, but held over periods, they owe nothing to Pontryagin.
+
+    A state that stays below `noise` is measured against that, and not against its own peak.
+    """
     along, widths = Along(problem, path, GAUSS), np.diff(path.edges)
     with np.errstate(all="ignore"):
         point = along.parts()
@@ -55,13 +60,14 @@ def audit(problem: Problem, path: Path, free: bool = True) -> Audit:
             if may_bend_down(problem.graph, point):
                 further = np.maximum(scan(problem, along)[1] - 2 * gain, 0.0)
                 missed = widths * (further @ GAUSS_WEIGHTS) * ~pressed
+        peaks = np.maximum(_peaks(along.states), noise)
         return Audit(
             integrand @ GAUSS_WEIGHTS - path.accrued,
             gap,
             missed,
             _trespass(path, violation * sizes),
-            _local_error(residual, along.states),
-            _leak(residual, along, path),
+            _local_error(residual, peaks),
+            _leak(residual / peaks, along, path),
             violation,
             is_flat(point),
             pressed,
@@ -88,7 +94,7 @@ def costate_error(problem: Problem, path: Path) -> np.ndarray:
         residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
     # A costate that is nearly nothing in the objective's terms is only noise.
     least = 1e-4 * np.abs(along.costates * along.states).max() / _peaks(along.states)
-    return _local_error(residual, np.maximum(np.abs(along.costates), least))
+    return _local_error(residual, np.maximum(_peaks(along.costates), least))
 
 
 def _trespass(path: Path, excess: np.ndarray) -> np.ndarray:
@@ -103,16 +109,16 @@ def _peaks(values: np.ndarray) -> np.ndarray:
     return peaks + 1e-9 * peaks.max(initial=0) + 1e-300
 
 
-def _local_error(residual: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _local_error(residual: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     """The residual changes sign twice or more in a cell, so little of it accumulates."""
-    return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / _peaks(values)).max(axis=1)
+    return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / peaks).max(axis=1)
 
 
 def _leak(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
     ranges = np.nan_to_num(along.high - along.low, posinf=0)
     sizes = np.maximum(_peaks(along.controls), 0.01 * np.minimum(ranges, 1))
     clipped = GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / sizes
-    leaked = (np.abs(GAUSS_WEIGHTS @ residual) / _peaks(along.states)).max(axis=1)
+    leaked = np.abs(GAUSS_WEIGHTS @ residual).max(axis=1)
     return leaked + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
 
 

@@ -48,7 +48,12 @@ class Leaper:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.share = problem, 1.0
         self._origin: Attempt | None = None
-        self._promised = 0.0
+        self._promised, self._failures = 0.0, 0
+
+    def is_due(self) -> bool:
+        """Not just after two leaps in vain. A round without one lets the mesh get finer."""
+        tired, self._failures = self._failures > 1, self._failures % 2
+        return not tired
 
     def leap(self, origin: Attempt, edges: np.ndarray) -> Path:
         path = origin.path.on(edges)
@@ -73,4 +78,5 @@ class Leaper:
         bend = (1 - gained / self._promised) * (2 - self.share) / self.share
         self.share = float(np.clip(1 / (1 + max(bend, 0)), 0.3 * self.share, 1))
         doubt = origin.errors.sum() * origin.size
+        self._failures = 0 if gained > -doubt else self._failures + 1
         return landing if gained > -doubt else origin

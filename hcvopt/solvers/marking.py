@@ -11,6 +11,7 @@ from hcvopt.solvers.audit import Audit, audit
 from hcvopt.solvers.curve import GAUSS
 from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.path import Path
+from hcvopt.solvers.pilot import Pilot
 from hcvopt.solvers.rehearsal import carry_out
 
 MAX_PIECES = 8
@@ -34,9 +35,9 @@ class Attempt(NamedTuple):
     slack: float  # what the optimiser left
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh, path: Path, tol: float, floor: float) -> "Attempt":
-        report = audit(problem, path, mesh.period is None)
-        size = max(abs(path.cost), 1e-5 * report.turnover, floor) or 1.0
+    def of(cls, problem: Problem, mesh: Mesh, path: Path, tol: float, pilot: Pilot) -> "Attempt":
+        report = audit(problem, path, mesh.period is None, 1e-6 * pilot.peaks)
+        size = max(abs(path.cost), 1e-5 * report.turnover, 1e-6 * pilot.size) or 1.0
         errors = (np.abs(report.drift) + 1.5 * report.gap + report.trespass) / size
         # Priced errors may cancel in the objective, but the constraints must hold too. Small leaks
         # imply that. So does a replay, which is sharper but fails where the model is unstable.

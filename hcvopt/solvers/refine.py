@@ -161,7 +161,7 @@ class Refinement:
             self.setbacks += unsettled
             if unsettled and (self.setbacks > MAX_SETBACKS or options.relaxation):
                 raise stalled(attempt, self.method.name, options)
-            leaps = attempt.missed.sum() > 0.1 * tol
+            leaps = attempt.error > tol and attempt.missed.sum() > 0.1 * tol and leaper.is_due()
             if options.mesh:
                 if not (unsettled or (leaps and leaper.share > 0.1)):
                     raise too_coarse(attempt, tol)
@@ -174,7 +174,7 @@ class Refinement:
         raise unresolved(self.last, self.method.name, tol)
 
     def _assessed(self, mesh: Mesh, path: Path) -> Attempt:
-        return Attempt.of(self.problem, mesh, path, self.options.tol, 1e-6 * self.pilot.size)
+        return Attempt.of(self.problem, mesh, path, self.options.tol, self.pilot)
 
     def _after_setback(self, error: SolveError, mesh: Mesh, limit: int) -> tuple[Mesh, Path]:
         """A mesh and a guess to try next. A coarse mesh can fail where the problem is sound."""
