@@ -45,7 +45,7 @@ def descend_constrained(
             for i in range(count):
                 # Once a price is known, it says what is at stake better than the objective does.
                 priced = abs(multipliers[i]) * ranges[i]
-                stake = where(priced > 0.0, larger(priced, 1e-3 * size), size)
+                stake = where(priced > 0.0, larger(priced, 1e-6 * size), size)
                 extent = where(ranges[i] > 0.0, ranges[i], 1.0)
                 penalties[i] = firmness * where(stake > 0.0, stake, 1.0) / (extent * extent)
             forward(model, mesh, work, search.variables)

@@ -13,6 +13,23 @@ SETTLED = 5e-4
 
 
 @kernel
+def take_warm(model: Any, mesh: Any, sweep: Any, work: Any, variables: Any) -> None:
+    warm = doubles(sweep.warm, 0)
+    for i in range(mesh.variables):
+        variables[i] = warm[i]
+    for i in range(model.constraints):
+        work.prices[i] = warm[mesh.variables + i]
+
+
+@kernel
+def step_onward(mesh: Any, search: Any, values: Any) -> None:
+    """Set `values` to where the descent would have gone next."""
+    for i in range(mesh.variables):
+        limits, moved = doubles(mesh.limits, 3 * i), search.variables[i] + search.onward[i]
+        values[i] = smaller(limits[1], larger(limits[0], moved))
+
+
+@kernel
 def prolong(model: Any, coarse: Any, values: Any, fine: Any, variables: Any) -> None:
     """Carry controls to the bisected mesh, along the parabola through each step's three values."""
     m, limits = model.controls, doubles(fine.limits, 0)
@@ -42,28 +59,30 @@ def hold(model: Any, mesh: Any, levels: Any, variables: Any, chosen: Any) -> Non
 
 
 @kernel
+def constant_cost(model: Any, mesh: Any, space: Any, levels: Any) -> Any:
+    work = allot_passes(model, mesh, space)
+    hold(model, mesh, levels, work.end, zeros_like(levels) < 1.0)
+    forward(model, mesh, work, work.end)
+    return work.outcome[COST]
+
+
+@kernel
 def try_constants(model: Any, mesh: Any, finer: Any, sweep: Any, space: Any, levels: Any) -> Any:
     """Set `levels` to the best constant policy's, and return its cost and that cost's error.
 
     The cost is infinite if the finer mesh does not bear it out.
     """
     m, best = model.controls, zeros_like(levels) + inf
-    everywhere, trial = best > 0.0, levels + m
-    for start in range(sweep.start_count + 1):
-        checking = start == sweep.start_count
-        on = finer if checking else mesh
-        work = allot_passes(model, on, space)
+    trial = levels + m
+    for start in range(sweep.start_count):
         for j in range(m):
-            trial[j] = levels[j] if checking else doubles(sweep.starts, start * m)[j]
-        hold(model, on, trial, work.end, everywhere)
-        forward(model, on, work, work.end)
-        cost = work.outcome[COST]
-        if checking:
-            error = abs(cost - best)
-            settled = (error <= SETTLED * (abs(cost) + turnover(model, on, work))) & (error < inf)
-            return where(settled, best, inf), error
+            trial[j] = doubles(sweep.starts, start * m)[j]
+        cost = constant_cost(model, mesh, space, trial)
         better = ((cost < best) & (cost > -inf)) | (start == 0)
         best = where(better & (abs(cost) < inf), cost, best)
         for j in range(m):
             levels[j] = where(better, trial[j], levels[j])
-    return best, best
+    cost = constant_cost(model, finer, space, levels)
+    size = abs(cost) + turnover(model, finer, allot_passes(model, finer, space))
+    error = abs(cost - best)
+    return where((error <= SETTLED * size) & (error < inf), best, inf), error

@@ -6,16 +6,32 @@ from typing import Any
 from hcvopt_kernels.checks import drift, kink_error, least_size, shortfall, turnover
 from hcvopt_kernels.constraints import descend_constrained
 from hcvopt_kernels.descent import Goal, allot_search
-from hcvopt_kernels.lanes import anywhere, larger, smaller, where, width_of, zeros_like
+from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, width_of, zeros_like
 from hcvopt_kernels.layout import ERROR, GAP, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS, Status
-from hcvopt_kernels.memory import call, copy, doubles, load_lanes, mesh_at, store_lanes
+from hcvopt_kernels.memory import call, copy, load_lanes, mesh_at, store_lanes
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
-from hcvopt_kernels.starts import SETTLED, hold, prolong, try_constants
+from hcvopt_kernels.starts import SETTLED, hold, prolong, step_onward, take_warm, try_constants
 
 CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
     float, list(Status)[:6]
 )
 MAX_DRIFT = 0.01
+
+
+@kernel
+def store_answer(
+    model: Any, mesh: Any, sweep: Any, work: Any, search: Any, result: Any, lanes: Any, outputs: Any
+) -> None:
+    """Write the chosen lanes' result, policy and gradient, as `run` describes them."""
+    (chosen, first, count), (results, policies, gradients) = lanes, outputs
+    n, columns = model.states, RESULT_SIZE + model.constraints
+    copy(work.prices, result + RESULT_SIZE, model.constraints)
+    store_lanes(result, columns, chosen, results, first, count, columns)
+    store_lanes(search.variables, mesh.variables, chosen, policies, first, count, sweep.stride)
+    if gradients != 0:
+        stride = n + model.sensitivities
+        store_lanes(work.costates, n, chosen, gradients, first, count, stride)
+        store_lanes(work.sensitivities, stride - n, chosen, gradients + 8 * n, first, count, stride)
 
 
 def run(
@@ -40,7 +56,7 @@ def run(
     finals = levels + 2 * model.controls
     result = finals + n
     kept = result + (RESULT_SIZE + k)
-    space = kept + sweep.stride
+    space, outputs = kept + sweep.stride, (results, policies, gradients)
     for first in range(0, count, width_of(space)):
         work = allot_passes(model, mesh_at(meshes, 0), space)
         load_lanes(scenarios, first, count, model.values, work.constants)
@@ -65,11 +81,7 @@ def run(
             work = allot_passes(model, mesh, space)
             search = allot_search(mesh, sweep.memory, work.end)
             if level == sweep.first_level and sweep.warm != 0:
-                warm = doubles(sweep.warm, 0)
-                for i in range(mesh.variables):
-                    search.variables[i] = warm[i]
-                for i in range(k):
-                    work.prices[i] = warm[mesh.variables + i]
+                take_warm(model, mesh, sweep, work, search.variables)
             elif anywhere(active & started):
                 prolong(model, mesh_at(meshes, level - 1), kept, mesh, search.variables)
             if anywhere(~started):
@@ -123,19 +135,9 @@ def run(
                 chosen[0] = where(done, 1.0, 0.0)
                 result[OBJECTIVE], result[ERROR], result[GAP] = cost, error + 1e-15, gap
                 result[STATUS], result[PASSES], result[LEVEL] = status, passes, level
-                copy(work.prices, result + RESULT_SIZE, k)
-                stride = n + model.sensitivities
-                store_lanes(result, RESULT_SIZE + k, chosen, results, first, count, RESULT_SIZE + k)
-                store_lanes(
-                    search.variables, mesh.variables, chosen, policies, first, count, sweep.stride
-                )
-                if gradients != 0:
-                    store_lanes(work.costates, n, chosen, gradients, first, count, stride)
-                    after = gradients + 8 * n
-                    store_lanes(work.sensitivities, stride - n, chosen, after, first, count, stride)
+                lanes = chosen, first, count
+                store_answer(model, mesh, sweep, work, search, result, lanes, outputs)
             active &= ~done
             if not anywhere(active):
                 break
-            for i in range(mesh.variables):
-                limits, moved = doubles(mesh.limits, 3 * i), search.variables[i] + search.onward[i]
-                kept[i] = smaller(limits[1], larger(limits[0], moved))
+            step_onward(mesh, search, kept)
