@@ -5,6 +5,7 @@ import random
 import re
 import warnings
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,6 +116,14 @@ def test_any_identifier_is_the_users(name):
         ({"objective": {"runing": "I"}}, "objective.runing: unknown key. Did you mean 'running'?"),
         ({"objective": {"sense": "best"}}, "objective.sense: expected minimize or maximize"),
         ({"objective": {"terminal": "u"}}, "objective.terminal: cannot depend on a control"),
+        (
+            {"constraints": {"terminal": ["I <= 1", "S <= 1", "u <= 1", "u*I <= 1"]}},
+            "constraints.terminal[3]: cannot depend on a control",
+        ),
+        (
+            {"constraints": {"integral": ["u <= beta", "u <= I", "u <= t"]}},
+            "constraints.integral[2]: the left side is integrated",
+        ),
         ({"horizon": None}, "horizon: missing"),
         ({"horizon": [5, 1]}, "horizon: the bounds are reversed"),
         ({"dynamics": {"S": "0"}}, "states.I: this state has no equation"),
@@ -144,12 +153,33 @@ def test_mistakes_name_their_place(change, message):
     [
         ({"parameters": {"beta": 1, "gamma": 1, "mu": 1}}, "parameters.mu: no expression uses it"),
         ({"controls": {"u": [0, 1], "v": [0, 1]}}, "controls.v: no expression uses it"),
+        (
+            {
+                "controls": {"u": [0, 1], "v": [0, 1]},
+                "definitions": {**SIS["definitions"], "cured": "rate*I", "rate": "v*gamma"},
+            },
+            "controls.v: only unused definitions use it",
+        ),
         ({"sources": {"parameters.bta": "paper"}}, "Did you mean 'parameters.beta'"),
     ],
 )
 def test_likely_mistakes_are_warned_of(change, message):
     with pytest.warns(ModelWarning, match=message):
         Problem(**SIS | change)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_name_is_used_through_a_chain_of_definitions():
+    chain = {"a": "b", "c": "k", "b": "c"}
+    Problem(horizon=1, states={"x": 1}, parameters={"k": 1}, definitions=chain, dynamics={"x": "a"})
+
+
+def test_many_constraints_are_checked_together(monkeypatch):
+    tests, depends_on = [], ca.depends_on
+    monkeypatch.setattr(ca, "depends_on", lambda *pair: tests.append(pair) or depends_on(*pair))
+    limits = [f"I <= {i}" for i in range(500)]
+    Problem(**SIS | {"constraints": {"integral": limits, "terminal": limits}})
+    assert len(tests) == 2
 
 
 def test_fuzzed_sections_raise_only_problem_error():

@@ -4,6 +4,7 @@ import graphlib
 import json
 import math
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce, wraps
 from typing import Any, NamedTuple, TypeVar
@@ -76,7 +77,9 @@ class Graph:
         self.derived: dict[Any, Any] = {}
         self._used: set[str] = set()
 
-        self.definition_order = self._define(structure["definitions"])
+        definitions = self._define(structure["definitions"])
+        self.definition_order = tuple(definitions)
+        defining, self._used = self._used, set()
         dynamics = {canonical(name): text for name, text in structure["dynamics"].items()}
         self.rates = ca.vertcat(
             *(self.lower(dynamics[canonical(name)], f"dynamics.{name}") for name in self.states)
@@ -84,18 +87,25 @@ class Graph:
         objective = structure["objective"]
         self.running = self.lower(objective.get("running", "0"), "objective.running")
         self.terminal = self.lower(objective.get("terminal", "0"), "objective.terminal")
-        self._forbid(self.terminal, self.u, "objective.terminal", "cannot depend on a control")
         self.sign = -1.0 if objective.get("sense") == "maximize" else 1.0
-        self.constraints = tuple(
-            self._constraint(kind, text, f"constraints.{kind}[{i}]")
+        constraints = {
+            (place := f"constraints.{kind}[{i}]"): self._constraint(kind, text, place)
             for kind in ("integral", "terminal", "path")
             for i, text in enumerate(structure["constraints"].get(kind, ()), 1)
-        )
+        }
+        self.constraints = tuple(constraints.values())
+        self._check_dependence(constraints)
         for place, text in structure["other"].items():
             self.lower(text, place)
-        self.unused = tuple(
-            name for name in own[len(self.states) :] if canonical(name) not in self._used
-        )
+        for name, expression in reversed(definitions.items()):
+            if canonical(name) in self._used:
+                self._used.update(expression.names)
+        # The names that reach no equation, and whether a definition uses each all the same.
+        self.unused = {
+            name: canonical(name) in defining
+            for name in own[len(self.states) :]
+            if canonical(name) not in self._used
+        }
 
     def lower(self, text: str, place: str = "expression") -> ca.SX:
         """Any expression in the problem's names, as part of this graph."""
@@ -112,8 +122,8 @@ class Graph:
             expression.fail(f"this evaluates to {float(value)}.", 0)
         return value
 
-    def _define(self, definitions: Mapping[str, str]) -> tuple[str, ...]:
-        """Lower definitions, each after those that it uses, and return that order."""
+    def _define(self, definitions: Mapping[str, str]) -> dict[str, Expression]:
+        """Lower definitions, each after those that it uses, and return them in that order."""
         spelt = {canonical(name): name for name in definitions}
         parsed = {
             key: parse(definitions[name], f"definitions.{name}") for key, name in spelt.items()
@@ -128,23 +138,29 @@ class Graph:
             ) from None
         for key in order:
             self.names[key] = self._evaluate(parsed[key])
-        return tuple(spelt[key] for key in order)
+        return {spelt[key]: parsed[key] for key in order}
 
     def _constraint(self, kind: str, text: str, place: str) -> Constraint:
-        left_text, relation, right_text = parse_relation(text, place)
-        left, right = self._evaluate(left_text), self._evaluate(right_text)
-        if kind == "integral":
-            varying = ca.vertcat(self.t, self.x, self.u, self.w)
-            rule = "the left side is integrated, so the right side can hold only parameters"
-            self._forbid(right, varying, place, rule)
-        if kind == "terminal":
-            self._forbid(left - right, self.u, place, "cannot depend on a control")
-        return Constraint(kind, text, left, relation, right)
+        left, relation, right = parse_relation(text, place)
+        return Constraint(kind, text, self._evaluate(left), relation, self._evaluate(right))
 
-    @staticmethod
-    def _forbid(value: ca.SX, symbols: ca.SX, place: str, rule: str) -> None:
-        if ca.depends_on(value, symbols):
-            raise ProblemError(f"{place}: {rule}.")
+    def _check_dependence(self, constraints: Mapping[str, Constraint]) -> None:
+        ends = {place: c.left - c.right for place, c in constraints.items() if c.kind == "terminal"}
+        _forbid({"objective.terminal": self.terminal} | ends, self.u, "cannot depend on a control")
+        _forbid(
+            {place: c.right for place, c in constraints.items() if c.kind == "integral"},
+            ca.vertcat(self.t, self.x, self.u, self.w),
+            "the left side is integrated, so the right side can hold only parameters",
+        )
+
+
+def _forbid(values: Mapping[str, ca.SX], symbols: ca.SX, rule: str) -> None:
+    """Each test takes time for every symbol, so the values are tested together."""
+    column = ca.vertcat(ca.SX(0, 1), *values.values())
+    if ca.depends_on(column, symbols):
+        rows = range(len(values))
+        first = bisect_left(rows, True, key=lambda i: ca.depends_on(column[: i + 1], symbols))
+        raise ProblemError(f"{list(values)[first]}: {rule}.")
 
 
 def _check_names(structure: Mapping[str, Any]) -> None:

@@ -240,10 +240,12 @@ def _sources_that_fit(old: Problem, new: Problem) -> Frozen:
 
 def doubts(problem: Problem) -> Iterator[str]:
     """What is allowed but is probably a mistake, each starting with its place."""
-    unused = set(problem.graph.unused)
+    unused = problem.graph.unused
     for kind in ("parameters", "controls", "inputs"):
         names = [name for name in getattr(problem, kind) if name in unused]
-        yield from (f"{kind}.{name}: no expression uses it." for name in names[:_MAX_DOUBTS])
+        for name in names[:_MAX_DOUBTS]:
+            cause = "only unused definitions use it" if unused[name] else "no expression uses it"
+            yield f"{kind}.{name}: {cause}."
         if rest := names[_MAX_DOUBTS:]:
             yield f"{kind}: no expression uses {len(rest):,} more of them."
     places = _places(problem) if problem.sources else {}
