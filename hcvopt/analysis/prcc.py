@@ -110,26 +110,32 @@ def _partial_correlations(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, int
     left, spread, right = np.linalg.svd(x, full_matrices=False)
     rank = int(np.sum(spread > 1e-10 * spread[0]))
     inverse = right[:rank].T / spread[:rank]
-    slopes = inverse @ (left[:, :rank].T @ y)
-    residuals = y - x @ slopes
+    # On busy cores, BLAS waits far longer for its threads than products this thin take without it.
+    slopes = inverse @ np.einsum("ni,nj->ij", left[:, :rank], y)
+    residuals = np.subtract(y, np.einsum("ni,ij->nj", x, slopes), order="C")
+    squares = np.einsum("ij,ij->j", residuals, residuals)
     separable = (right[rank:] ** 2).sum(axis=0) < 1e-12
     with np.errstate(all="ignore"):
         # What each input explains beyond all the others, against what none explains.
         explained = slopes / np.linalg.norm(inverse, axis=1)[:, None]
         explained[np.abs(explained) < 1e-11 * np.linalg.norm(y, axis=0)] = 0
-        r = np.nan_to_num(explained / np.hypot(explained, np.linalg.norm(residuals, axis=0)))
+        r = np.nan_to_num(explained / np.hypot(explained, np.sqrt(squares)))
     r[~separable] = r[:, ~y.any(axis=0)] = np.nan
-    monotone = [_is_monotone(x[:, j], residuals, slopes[j]) for j in range(x.shape[1])]
+    monotone = [_is_monotone(x[:, j], residuals, squares, slopes[j]) for j in range(x.shape[1])]
     return r.T, len(x) - rank - 1, np.transpose(monotone)
 
 
-def _is_monotone(x: np.ndarray, residuals: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _is_monotone(
+    x: np.ndarray, residuals: np.ndarray, squares: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
     """For each output: whether its mean over bins of `x` fails to both rise and fall clearly."""
+    from scipy import sparse
+
     bins = np.floor((x + 0.5) * np.clip(len(x) // 12, 3, 10))
-    members = (bins == np.unique(bins)[:, None]).astype(float)
+    members = sparse.csr_array(bins == np.unique(bins)[:, None], dtype=float)
     counts = members.sum(axis=1)[:, None]
     means = members @ residuals / counts
-    scatter = np.einsum("ij,ij->j", residuals, residuals) - (counts * means**2).sum(axis=0)
+    scatter = squares - (counts * means**2).sum(axis=0)
     variance = np.maximum(scatter, 0) / max(1, len(x) - len(counts))
     means += (members @ x)[:, None] / counts * slopes
     first, later = np.triu_indices(len(counts), 1)
