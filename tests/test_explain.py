@@ -192,6 +192,23 @@ def test_r0_in_closed_form_matches_the_number(problem):
         assert values == pytest.approx(matrix.to_numpy().ravel(), rel=1e-9)
 
 
+@pytest.mark.parametrize(("births", "vaccination"), [("0", "u"), ("0", "jabs"), ("mu", "0")])
+def test_no_disease_free_state_is_derived_by_dividing_by_zero(births, vaccination):
+    closed = Problem(
+        horizon=1,
+        states={"S": 0.99, "I": 0.01},
+        parameters={"mu": 0},
+        controls={"u": [0, 1]},
+        definitions={"jabs": "u/2"},
+        dynamics={"S": f"-2*S*I - ({births} + {vaccination})*S", "I": "2*S*I - (1 + mu + jabs)*I"},
+        epidemic={"infected": ["I"], "new_infections": {"I": "2*S*I"}},
+    )
+    text = hcvopt.explain(closed)
+    assert "S = 0" not in text
+    assert "take S at that state" in text
+    assert "R0 is 2." in text
+
+
 def test_what_has_no_r0_or_no_closed_form_says_so():
     assert "No disease-free equilibrium exists" in hcvopt.explain(PROBLEMS["shah"])
     new = {"A": "S*(A + 2*B)", "B": "S*(B + 3*C)", "C": "S*(C + 5*A)"}
@@ -260,6 +277,13 @@ def test_latex_keeps_text_as_text_and_names_apart():
     assert r"\input" not in latex
     assert "k_{1}" in latex
     assert r"\text{k\_1}" in latex
+
+
+def test_pasted_subscripts_stay_subscripts():
+    pasted = Problem(horizon=1, states={"βₑ": 1, "k₁₂": 1}, dynamics={"βₑ": "k₁₂", "k₁₂": "1"})
+    latex = hcvopt.explain(pasted, latex=True)
+    assert r"\beta_{e}" in latex
+    assert "k_{12}" in latex
 
 
 def test_huge_powers_and_formulas_do_not_hang():

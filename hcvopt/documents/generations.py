@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from functools import reduce
 from itertools import combinations
 
+import numpy as np
 import sympy as sp
 
 from hcvopt.analysis.reproduction import r0
 from hcvopt.documents.algebra import Algebra, Max, Name
 from hcvopt.documents.notation import MAX_COLUMNS, Block, Equation, Heading, Sentence, formula
 from hcvopt.errors import ProblemError
+from hcvopt.solvers.schedule import resting_levels
 
 # Cramer's rule on more unknowns that all depend on each other fills pages.
 _MAX_COUPLED = 4
@@ -103,10 +105,21 @@ def _disease_free(algebra: Algebra, infected: list[Name]) -> dict[Name, sp.Expr 
         rates = sp.Matrix([algebra.expanded(algebra.rates[x], algebra.states) for x in unknown])
         rates = rates.xreplace(known)
         matrix, varying = rates.jacobian(unknown), {algebra.t, *algebra.inputs}
-        if not matrix.has(*unknown) and varying.isdisjoint(algebra.reach(rates)):
+        linear = not matrix.has(*unknown) and varying.isdisjoint(algebra.reach(rates))
+        if linear and not _is_singular_at_rest(algebra, matrix):
             values = _solve(-matrix, rates.xreplace(dict.fromkeys(unknown, sp.S.Zero)))
     solved = {} if values is None else dict(zip(unknown, values, strict=True))
     return {**stated, **dict.fromkeys(unknown), **solved}
+
+
+def _is_singular_at_rest(algebra: Algebra, matrix: sp.Matrix) -> bool:
+    """dS/dt = -u*S seems to fix S at 0, but without intervention it fixes nothing."""
+    levels = map(sp.Float, resting_levels(algebra.problem))
+    rest = dict(zip(algebra.controls, levels, strict=True))
+    values = [algebra.value(algebra.expanded(entry, rest).xreplace(rest)) for entry in matrix]
+    if None in values:
+        return False
+    return np.linalg.matrix_rank(np.array(values, float).reshape(matrix.shape)) < matrix.rows
 
 
 def _state_of_health(

@@ -59,8 +59,10 @@ def escaped(text: str) -> str:
 
 
 def math_name(name: str) -> str:
-    """A name as a symbol: beta1 and beta_1 have a subscript, and lambda_S_u has two levels."""
-    name = unicodedata.normalize("NFKC", name)
+    """A name as a symbol: beta1, beta_1 and βₑ have a subscript, and lambda_S_u has two levels."""
+    name = unicodedata.normalize(
+        "NFKC", re.sub(r"(?<=[^\W_])(?<![₀-ₜᵢ-ᵪⱼ])(?=[₀-ₜᵢ-ᵪⱼ])", "_", name)
+    )
     numbered = re.fullmatch(r"([^\W\d_]+)([0-9]+)", name)
     stem, *indices = numbered.groups() if numbered else name.split("_")
     if not all([stem, *indices]):
