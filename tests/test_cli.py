@@ -252,3 +252,11 @@ def test_a_cached_solve_compiles_nothing_and_imports_little(run):
     assert done.stderr == ""
     heavy = {"matplotlib", "sympy", "openpyxl", "dask", "scipy.integrate", "scipy.stats"}
     assert heavy.isdisjoint(done.stdout.split())
+
+
+def test_a_simulation_says_that_it_ignores_constraints_and_gives_sums_in_full(run):
+    Path("a.toml").write_text(
+        'horizon = 1\nstates = { x = 123456780 }\ndynamics = { x = "0" }\n'
+        'objective = { running = "x" }\nconstraints = { path = ["x <= 1"] }\n'
+    )
+    assert "objective 123456780 (constraints ignored)" in words(run("simulate a.toml").out)

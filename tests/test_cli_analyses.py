@@ -97,3 +97,51 @@ def test_reproduce_exits_0_although_a_claim_is_contradicted(run):
 )
 def test_bad_input(run, line, message):
     assert message in run(line, status=2).err
+
+
+GREEK = """\
+horizon = 10
+states = { I = 0.1 }
+parameters = { β = 2, Λ = 1 }
+controls = { u₁ = [0, 1] }
+definitions = { λ = "β*I" }
+dynamics = { I = "λ*(1 - I) - (Λ + u₁)*I" }
+epidemic = { infected = ["I"], new_infections = { I = "λ*(1 - I)" } }
+"""
+
+
+def test_options_take_greek_names_spelt_out(run):
+    Path("m.toml").write_text(GREEK, "utf-8")
+    line = "analyze m.toml --set beta=6 --set Lambda=2 --control u1=1 --scan beta=1,2,2 --json"
+    result = strict(run(line))
+    assert result["r0"] == approx(2)
+    assert result["bifurcation"][0]["β"] == 1
+    assert "'λ' is one of the definitions" in run("show m.toml --set lambda=1", status=2).err
+    assert "'β' is given twice" in run("show m.toml --set β=1 --set beta=2", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve tresna --set C=1,D=2", "--set: takes one name, but found 'C=1,D=2'. Repeat it"),
+        ("analyze tresna --prcc R0 --vary alpha,r", "--vary: takes one name"),
+        ("solve tresna --out results.csv", "results.csv names one file"),
+        ("batch tresna a.csv --out results.xlsx", "results.xlsx names one file"),
+        ("batch a.csv tresna --out results", "a.csv: expected a problem"),
+        ("batch tresna a.csv --out results", "a.csv: the column 'cost' is not a parameter"),
+        ("icer a.csv", "a.csv: The table needs"),
+        ("icer a.csv", "has no 'effect'. Its others are alpha, QALYs."),
+        ("icer m.toml", "economics.costs: missing"),
+    ],
+)
+def test_a_newcomers_slips_are_named_and_write_nothing(run, line, message):
+    Path("m.toml").write_text(SEASONAL)
+    Path("a.csv").write_text("strategy,alpha,cost,QALYs\na,0.1,1,1\n")
+    assert message in run(line, status=2).err
+    assert sorted(path.name for path in Path().iterdir()) == ["a.csv", "m.toml"]
+
+
+def test_the_effective_number_is_drawn_against_one_in_the_models_time(run):
+    Path("m.toml").write_text('time_unit = "weeks"\n' + SEASONAL)
+    run("analyze m.toml --effective --out out --format svg")
+    assert "time (weeks)" in Path("out/effective-number.svg").read_text()

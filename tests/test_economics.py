@@ -92,3 +92,14 @@ def test_a_draw_that_fails_under_one_strategy_is_dropped_for_all():
 def test_refusals(arguments, message):
     with pytest.raises(ProblemError, match=message):
         hcvopt.evaluate_strategies(*arguments)
+
+
+@pytest.mark.parametrize("header", ["strategy", "Option"])
+def test_text_in_a_table_of_strategies_names_them_or_is_a_remark(header):
+    table = pd.DataFrame({header: ["a"], "u": [0.5], "Remarks": ["checked"]})
+    (row,) = hcvopt.evaluate_strategies(CURE, table).itertuples()
+    assert (row.strategy, row.cost) == ("a", approx(exact(0.5)[0]))
+    with pytest.raises(ProblemError, match="number 1 has no name"):
+        hcvopt.evaluate_strategies(CURE, table.assign(**{header: ""}))
+    with pytest.raises(ProblemError, match="'v' is not a control"):
+        hcvopt.evaluate_strategies(CURE, table.assign(v=1.0))

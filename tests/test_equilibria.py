@@ -128,3 +128,15 @@ def test_a_model_may_have_none():
 def test_refusals(parameter, values, message):
     with pytest.raises(ProblemError, match=message):
         hcvopt.bifurcation(hcvopt.load("tresna"), parameter, values)
+
+
+def test_a_marginal_branch_is_not_drawn_as_unstable():
+    closed = hcvopt.Problem(
+        horizon=1,
+        states={"S": 0.99, "I": 0.01, "R": 0},
+        parameters={"beta": 2},
+        dynamics={"S": "-beta*S*I", "I": "beta*S*I - I", "R": "I"},
+        epidemic={"infected": ["I"], "new_infections": {"I": "beta*S*I"}},
+    )
+    (panel,) = hcvopt.plot_bifurcation(hcvopt.bifurcation(closed, "beta", [0.5, 0.6, 2, 3])).axes
+    assert [text.get_text() for text in panel.get_legend().get_texts()] == ["unstable", "marginal"]

@@ -160,3 +160,45 @@ def test_fuzzed_files_raise_only_problem_error(read, clean, count):
         except ProblemError:
             refused += 1
     assert count / 4 < refused < count
+
+
+PASTED = hcvopt.Problem(
+    horizon=1,
+    states={"x": 1},
+    parameters={"β₁": 1, "Λ": 1, "n": 1},
+    definitions={"λ": "β₁*x", "N": "n*x"},
+    dynamics={"x": "Λ - λ/N"},
+)
+
+
+def test_greek_names_may_be_spelt_out(tmp_path):
+    (path := tmp_path / "a.csv").write_text("Beta1,Lambda\n1,2\n")
+    assert hcvopt.read_table(path, PASTED).to_dict("list") == {"β₁": [1], "Λ": [2]}
+
+
+@pytest.mark.parametrize("header", ["N", "λ", "lambda"])
+def test_a_definition_is_not_taken_for_the_parameter_in_another_case(tmp_path, header):
+    (path := tmp_path / "a.csv").write_text(f"x,{header}\n1,2\n", "utf-8")
+    assert list(hcvopt.read_table(path, PASTED)) == ["x", header]
+    with pytest.raises(ProblemError, match=f"'{header}' is"):
+        hcvopt.simulate_batch(PASTED, path)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("parameter,low,high\nbeta,1,2\ncost,3,4\n", "row 2: the values of 'beta' run along a row"),
+        (
+            "region,Cost ($m)\na,1\n",
+            "Write 'cost' for 'Cost ($m)', with values in the model's units",
+        ),
+    ],
+)
+def test_another_layout_is_told_how_to_change(read, content, message):
+    with pytest.raises(ProblemError, match=re.escape(message)):
+        read(content)
+
+
+def test_a_workbook_with_separate_accents_reads_like_text(read):
+    rows = [ROWS[0], ["Zu\u0308rich", *ROWS[1][1:]], ROWS[2]]
+    assert read(workbook(data=rows)) == EXPECTED

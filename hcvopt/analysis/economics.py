@@ -38,6 +38,7 @@ def evaluate_strategies(
     row for each `draw`, as `acceptability` takes them. A draw in which one fails is left out.
     """
     require_problem(problem)
+    require_economics(problem)
     ledger, accounts = _with_accounts(problem)
     policies = named_policies(problem, strategies)
     if draws is not None:
@@ -67,16 +68,19 @@ def economic_value(problem: Problem, key: str) -> float | None:
     return float(evaluate(problem, [problem.economics[key]], np.zeros(()), x, u)[0])
 
 
-def _with_accounts(problem: Problem) -> tuple[Problem, dict[str, str]]:
-    """The problem with a state that adds up the effect and each cost, and their columns' names."""
-    economics = problem.economics
+def require_economics(problem: Problem) -> None:
     for key in ("costs", "effect"):
-        if not economics.get(key):
+        if not problem.economics.get(key):
             raise ProblemError(
                 f"economics.{key}: missing. Give the rates at which costs and health accrue, as "
                 'in [economics] effect = "S + 0.8*I", discount = 0.03 and '
                 'costs = { treatment = "500*u*I" }.'
             )
+
+
+def _with_accounts(problem: Problem) -> tuple[Problem, dict[str, str]]:
+    """The problem with a state that adds up the effect and each cost, and their columns' names."""
+    economics = problem.economics
     rates = {"effect": economics["effect"]}
     rates |= {f"cost_{name}": rate for name, rate in economics["costs"].items()}
     prefix = "account"
@@ -103,7 +107,7 @@ def named_policies(problem: Problem, strategies: Any) -> Mapping[Any, Any]:
     if strategies is None:
         strategies = problem.strategies
     elif isinstance(strategies, pd.DataFrame):
-        strategies = _from_table(strategies)
+        strategies = _from_table(problem, strategies)
     elif isinstance(strategies, Iterable) and not isinstance(strategies, Mapping):
         names = [strategies] if isinstance(strategies, str) else strategies
         strategies = {str(name): named_strategy(problem, str(name)) for name in names}
@@ -115,10 +119,19 @@ def named_policies(problem: Problem, strategies: Any) -> Mapping[Any, Any]:
     return strategies
 
 
-def _from_table(table: pd.DataFrame) -> dict[Any, Any]:
-    """A row of constant levels for each strategy."""
+def _from_table(problem: Problem, table: pd.DataFrame) -> dict[Any, Any]:
+    """A row of constant levels for each strategy. Columns of text name it, or are remarks."""
     table = as_table(table, "strategies")
-    table = table.set_index("strategy") if "strategy" in table else table
+    texts = [
+        header
+        for header, column in table.items()
+        if header not in problem.controls and all(isinstance(cell, str) for cell in column)
+    ]
+    if "strategy" in table or (texts and pd.api.types.is_integer_dtype(table.index)):
+        table = table.set_index("strategy" if "strategy" in table else texts[0])
+    table = table.drop(columns=texts, errors="ignore")
+    if "" in table.index:
+        raise ProblemError(f"strategies: number {list(table.index).index('') + 1} has no name.")
     for name in table.index[table.index.duplicated()]:
         raise ProblemError(f"strategies: '{name}' is listed twice.")
     return table.to_dict("index")

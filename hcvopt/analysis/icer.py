@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import as_table, floats
+from hcvopt.analysis.arguments import as_table, floats, listed
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.io.headers import folded
 from hcvopt.io.tables import read_table
@@ -64,7 +64,11 @@ def icer(table: Any, *, wtp: float | None = None, gdp: float | None = None) -> p
 def outcomes(table: Any) -> pd.DataFrame:
     """A table or file of strategies with finite costs and effects, as a new DataFrame."""
     if isinstance(table, str | os.PathLike):
-        table = read_table(table, ("cost", "effect"), labels=("strategy", "draw"))
+        rows = read_table(table, ("cost", "effect"), labels=("strategy", "draw"))
+        try:
+            return outcomes(rows)
+        except ProblemError as error:
+            raise ProblemError(f"{table}: {error}") from None
     table = as_table(table, "table")
     for name in (*_REQUIRED, "draw"):
         alike = [column for column in table.columns if folded(str(column)) == name]
@@ -77,9 +81,9 @@ def outcomes(table: Any) -> pd.DataFrame:
     for name in _REQUIRED:
         if name not in table:
             others = [str(column) for column in table.columns if column not in _REQUIRED]
+            hint = suggestion(name, others) or f" Its others are {listed(others)}." * bool(others)
             raise ProblemError(
-                f"The table needs the columns strategy, cost and effect, but has no '{name}'."
-                + suggestion(name, others)
+                f"The table needs the columns strategy, cost and effect, but has no '{name}'.{hint}"
             )
     if (nameless := (table["strategy"].isna() | (table["strategy"] == "")).to_numpy()).any():
         raise ProblemError(f"strategy: row {nameless.argmax() + 1} has no name.")

@@ -22,6 +22,12 @@ _MARKS: dict[str, dict[str, Any]] = {
     "extendedly dominated": {"marker": "s", "color": COLOURS[4]},
     "dominated": {"marker": "X", "color": COLOURS[1]},
 }
+_STABILITIES = {
+    "stable": ("-", COLOURS[0]),
+    "unstable": ("--", COLOURS[1]),
+    "marginal": ("-.", COLOURS[2]),
+    "undefined": (":", GREY),
+}
 
 
 def plot_lines(table: pd.DataFrame, x_label: str, y_label: str, axes: Any = None) -> "Figure":
@@ -34,6 +40,13 @@ def plot_lines(table: pd.DataFrame, x_label: str, y_label: str, axes: Any = None
     if table.shape[1] > 1:
         _legend(panel, beside=axes is None)
     return figure_of(panel)
+
+
+def plot_effective(numbers: pd.DataFrame, time_label: str) -> "Figure":
+    """The effective number in time, against the threshold of 1."""
+    (panel,) = new_axes()
+    panel.axhline(1, color=GREY, linestyle=":", linewidth=1)
+    return plot_lines(numbers, time_label, "effective number", panel)
 
 
 def plot_panels(
@@ -82,19 +95,19 @@ def plot_bifurcation(table: pd.DataFrame, states: Any = None, axes: Any = None) 
     for name in set(states).difference(known):
         raise ProblemError(f"states: '{name}' is not a state.{suggestion(name, known)}")
     (panel,) = new_axes(1, axes)
-    styles = {"stable": ("-", COLOURS[0]), "not stable": ("--", COLOURS[1])}
-    for _, branch in table.groupby("branch"):
-        height = branch[states].sum(axis=1, skipna=False).to_numpy()
-        stable = (branch["stability"] == "stable").to_numpy()
-        # A change of stability lies between two values, so the lines meet half way.
-        half = np.arange(2 * len(branch) - 1) / 2
-        x, y = (np.interp(half, np.arange(len(branch)), v) for v in (branch.index, height))
-        share = np.interp(half, np.arange(len(branch)), stable)
-        for shown, (dashes, colour) in zip((share > 0, share < 1), styles.values(), strict=True):
+    for stability, (dashes, colour) in _STABILITIES.items():
+        for _, branch in table.groupby("branch"):
+            height = branch[states].sum(axis=1, skipna=False).to_numpy()
+            # A change of stability lies between two values, so the lines meet half way.
+            half = np.arange(2 * len(branch) - 1) / 2
+            x, y, share = (
+                np.interp(half, np.arange(len(branch)), values)
+                for values in (branch.index, height, branch["stability"] == stability)
+            )
             marker = "." if len(branch) == 1 else ""
-            panel.plot(x, np.where(shown, y, np.nan), dashes, color=colour, marker=marker)
-    for label, (dashes, colour) in styles.items():
-        panel.plot([], [], dashes, color=colour, label=label)
+            panel.plot(x, np.where(share > 0, y, np.nan), dashes, color=colour, marker=marker)
+        if (table["stability"] == stability).any():
+            panel.plot([], [], dashes, color=colour, label=stability)
     panel.set(xlabel=plain(table.index.name), ylabel=plain(f"{' + '.join(states)} at rest", 36))
     _legend(panel)
     return figure_of(panel)

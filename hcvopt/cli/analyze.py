@@ -60,13 +60,14 @@ def run(
     """Find R0, its elasticities and the equilibria. On request, scan a parameter or take PRCCs."""
     from hcvopt.analysis import plots
     from hcvopt.analysis.equilibria import bifurcation, equilibria
+    from hcvopt.model.description import time_label
 
     problem = options.load_problem(name, settings, scenario)
-    if chosen := uncertainty.texts(disease_free, "--disease-free"):
+    if chosen := options.texts(problem, disease_free, "--disease-free"):
         stated = {**problem.epidemic.get("disease_free", {}), **chosen}
         problem = problem.replace(epidemic={**problem.epidemic, "disease_free": stated})
     named = {} if strategy is None else options.choose(strategy, problem.strategies, "--strategy")
-    controls = {**named, **options.assignments(levels, "--control")} or None
+    controls = {**named, **options.assignments(problem, levels, "--control")} or None
     if output is None and (vary or spread is not None or samples is not None):
         raise ProblemError("--vary, --spread and --samples need --prcc, to say of which output.")
     stems = ["elasticities"] + ["effective-number"] * effective
@@ -80,11 +81,9 @@ def run(
     with working(as_json):
         if effective:
             result["effective_number"] = number = _effective(problem, controls)
-            figures["effective-number"] = lambda: plots.plot_lines(
-                number, "time", "effective number"
-            )
+            figures["effective-number"] = lambda: plots.plot_effective(number, time_label(problem))
         if scan:
-            result["bifurcation"] = bifurcation(problem, *_scan(scan), controls, time=time)
+            result["bifurcation"] = bifurcation(problem, *_scan(problem, scan), controls, time=time)
             figures["bifurcation"] = lambda: plots.plot_bifurcation(result["bifurcation"])
         if output:
             from hcvopt.analysis.sensitivity import sensitivity
@@ -139,10 +138,10 @@ def _effective(problem: "Problem", controls: Any) -> "pd.DataFrame":
     return effective_number(simulate(problem, controls)).to_frame()
 
 
-def _scan(text: str) -> tuple[str, Any]:
+def _scan(problem: "Problem", text: str) -> tuple[str, Any]:
     import numpy as np
 
-    ((name, ends),) = uncertainty.texts([text], "--scan").items()
+    ((name, ends),) = options.texts(problem, [text], "--scan").items()
     values = options.numbers(ends, "--scan")
     count = values[2] if len(values) == 3 else _SCAN_POINTS
     if len(values) not in (2, 3) or count % 1 or not 2 <= count <= _MAX_SCAN_POINTS:

@@ -55,6 +55,7 @@ def run(
     from hcvopt.solvers.workers import as_finished, chunk_size, worker_count
 
     problem = options.load_problem(name, settings, scenario)
+    options.check_is_folder(out)
     table = read_table(scenarios, problem)
     table.index += 1
     division: Any = solutions.count_or_times(periods, "--periods")
@@ -66,8 +67,11 @@ def run(
     }
     solve: Callable[..., Any] = partial(solve_batch, problem, threads=1, **chosen)
     # A bad column or cell is refused now, and not when its chunk comes up.
+    try:
+        read_scenarios(problem, table, ())
+    except ProblemError as error:
+        raise ProblemError(f"{scenarios}: {str(error).removeprefix('scenarios: ')}") from None
     solve(table.iloc[:0])
-    read_scenarios(problem, table, ())
     slow = not runs_in_lanes(problem, checked(Options(method, tol, periods=division)), gradient)
 
     with working(as_json), _cluster(scheduler) as client:

@@ -10,13 +10,12 @@ from hcvopt.cli.options import option
 from hcvopt.cli.printing import print_facts, print_json, print_table, working
 from hcvopt.cli.solutions import given
 from hcvopt.errors import ProblemError
+from hcvopt.io.tables import SUFFIXES, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from hcvopt.model.problem import Problem
-
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 
 
 def run(
@@ -58,16 +57,17 @@ def run(
     folder = options.Output(out, overwrite, names)
     if not vary and (spread is not None or samples is not None):
         raise ProblemError("--spread and --samples need --vary, to say what is uncertain.")
-    if Path(source).suffix.lower() in _TABLES:
+    if Path(source).suffix.lower() in (*SUFFIXES, ".txt"):
         if strategies or optimal or vary or settings or scenario:
             flags = "--strategies, --optimal, --vary, --set and --scenario"
             raise ProblemError(f"{flags} need a problem, but {source} is a table.")
         table = outcomes(source)
     else:
-        from hcvopt.analysis.economics import economic_value, evaluate_strategies
+        from hcvopt.analysis.economics import economic_value, evaluate_strategies, require_economics
         from hcvopt.analysis.hypercube import latin_hypercube
 
         problem, draws = options.load_problem(source, settings, scenario), None
+        require_economics(problem)
         if vary:
             ranges = uncertainty.ranges(problem, vary, spread)
             draws = latin_hypercube(ranges, **given(samples=samples, seed=seed))
@@ -95,7 +95,6 @@ def run(
 
 def _policies(problem: "Problem", path: Path | None, optimal: bool) -> dict[Any, Any]:
     from hcvopt.analysis.economics import named_policies
-    from hcvopt.io.tables import read_table
 
     table = None if path is None else read_table(path, problem.controls, labels=["strategy"])
     if not optimal:

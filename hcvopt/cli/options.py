@@ -8,10 +8,13 @@ import typer
 
 from hcvopt.cli.printing import notice
 from hcvopt.errors import ProblemError, suggestion
+from hcvopt.io.headers import in_words
 from hcvopt.io.output import check_writable, write_table, write_text
 
 if TYPE_CHECKING:
     from hcvopt.model.problem import Problem
+
+_FILE_SUFFIXES = (".csv", ".xlsx", ".json", ".npz", ".png", ".svg", ".pdf")
 
 
 def option(flag: str, help: str, metavar: str | None = None) -> Any:
@@ -46,7 +49,7 @@ def load_problem(
     problem = load(name_or_path)
     if scenario is not None:
         problem = problem.with_values(**choose(scenario, problem.scenarios, "--scenario"))
-    values = assignments(settings, "--set")
+    values = assignments(problem, settings, "--set")
     try:
         return problem.with_values(**values)
     except ProblemError as error:
@@ -71,17 +74,41 @@ def numbers(text: str, flag: str) -> list[float]:
     return [number(piece, flag) for piece in text.split(",")]
 
 
-def assignments(texts: Iterable[str] | None, flag: str) -> dict[str, float]:
+def assignments(problem: "Problem", given: Iterable[str] | None, flag: str) -> dict[str, float]:
     """The values of a repeated NAME=VALUE option."""
-    values = {}
-    for text in texts or ():
-        name, equals, value = (piece.strip() for piece in text.partition("="))
-        if not (name and equals):
-            raise ProblemError(f"{flag}: expected NAME=VALUE, but found '{text}'.")
-        if name in values:
+    return {
+        name: number(text, f"{flag} {name}") for name, text in texts(problem, given, flag).items()
+    }
+
+
+def texts(
+    problem: "Problem", given: Iterable[str] | None, flag: str, *, bare: bool = False
+) -> dict[str, str]:
+    """A repeated NAME=TEXT option, by the problem's spelling. With `bare`, a name may be alone."""
+    found: dict[str, str] = {}
+    for item in given or ():
+        typed, _, text = (piece.strip() for piece in item.partition("="))
+        if not typed or not (text or bare):
+            raise ProblemError(f"{flag}: expected NAME=VALUE, but found '{item}'.")
+        if "=" in text or "," in typed:
+            raise ProblemError(f"{flag}: takes one name, but found '{item}'. Repeat it for each.")
+        if (name := spelt(problem, typed)) in found:
             raise ProblemError(f"{flag}: '{name}' is given twice.")
-        values[name] = number(value, f"{flag} {name}")
-    return values
+        found[name] = text
+    return found
+
+
+def spelt(problem: "Problem", typed: str) -> str:
+    """The one name that is typed so, as β₁ is by beta1, or else the text as it is."""
+    names = [*problem.states, *problem.parameters, *problem.controls]
+    names += [*problem.inputs, *problem.definitions]
+    alike = [name for name in names if in_words(name) == in_words(typed)]
+    return alike[0] if len(alike) == 1 else typed
+
+
+def check_is_folder(out: Path) -> None:
+    if out.suffix.lower() in _FILE_SUFFIXES and not out.is_dir():
+        raise ProblemError(f"--out: takes a folder for several files, but {out} names one file.")
 
 
 class Output:
@@ -90,6 +117,7 @@ class Output:
     def __init__(self, folder: Path | None, overwrite: bool, names: Iterable[str]) -> None:
         self.folder, self.overwrite = folder, overwrite
         if folder is not None:
+            check_is_folder(folder)
             check_writable([folder / name for name in names], overwrite=overwrite)
 
     def __bool__(self) -> bool:

@@ -40,7 +40,8 @@ def run(
     problem = options.load_problem(name, settings, scenario)
     plot = options.plot_name("trajectories", format)
     output = options.Output(out, overwrite, solutions.file_names(plot, optimised=False))
-    controls = _controls(problem, options.assignments(levels, "--control"), strategy, schedule)
+    held = options.assignments(problem, levels, "--control")
+    controls = _controls(problem, held, strategy, schedule)
     asked = None if times is None else options.numbers(times, "--times")
     with working(as_json):
         # The peaks and the plot need the whole course, whichever times are asked for.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any
 
-from hcvopt.cli.options import numbers, option
+from hcvopt.cli.options import numbers, option, texts
 from hcvopt.errors import ProblemError
 
 if TYPE_CHECKING:
@@ -23,24 +23,11 @@ SeedOption = Annotated[int, option("--seed", "Of the samples (0).", "N")]
 ThreadsOption = Annotated[int | None, option("--threads", "For the samples (all cores).", "N")]
 
 
-def texts(given: Iterable[str] | None, flag: str, *, bare: bool = False) -> dict[str, str]:
-    """A repeated NAME=TEXT option. With `bare`, a name may stand alone."""
-    found: dict[str, str] = {}
-    for item in given or ():
-        name, _, text = (piece.strip() for piece in item.partition("="))
-        if not name or not (text or bare):
-            raise ProblemError(f"{flag}: expected NAME=VALUE, but found '{item}'.")
-        if name in found:
-            raise ProblemError(f"{flag}: '{name}' is given twice.")
-        found[name] = text
-    return found
-
-
 def ranges(problem: "Problem", vary: Iterable[str], spread: float | None) -> dict[str, Any]:
     from hcvopt.analysis.hypercube import ranges_around
 
     found: dict[str, Any] = {}
-    for name, text in texts(vary, "--vary", bare=True).items():
+    for name, text in texts(problem, vary, "--vary", bare=True).items():
         if text:
             found[name] = numbers(text, f"--vary {name}")
         elif around := ranges_around(problem, SPREAD if spread is None else spread, [name]):

@@ -92,7 +92,7 @@ def _optimum(problem: Problem, tol: float, periods: Any) -> _Study:
         sections["Cross-check"] = [_paragraph(check.reason), *tables]
     if best:
         sections["What matters most"] = list(_importance(best))
-    opening = f"The objective is {best.objective:.7g}, " if best else "The optimum is "
+    opening = f"The objective is {html.shown(best.objective)}, " if best else "The optimum is "
     return check.agree, opening + results.verdict(check), sections
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hcvopt.errors import ModelWarning, SolveError
+from hcvopt.io import html
 from hcvopt.solvers.simulate import simulate
 
 if TYPE_CHECKING:
@@ -39,14 +40,14 @@ def loss(solution: "Solution") -> float | None:
 
 def facts(solution: "Solution", baseline: "Solution | None" = None) -> dict[str, Any]:
     problem, optimised = solution.problem, solution.costates is not None
-    sense = f" ({problem.objective.get('sense', 'minimize')}d)" if optimised else ""
+    caveat = " (constraints ignored)" * bool(problem.graph.constraints)
+    remark = f" ({problem.objective.get('sense', 'minimize')}d)" if optimised else caveat
     shown: dict[str, Any] = {}
     if problem.objective:
-        shown["objective"] = f"{solution.objective:.8g}{sense}"
+        shown["objective"] = html.shown(solution.objective, 8) + remark
         shown["error estimate"] = f"{solution.error_estimate:.1e} (relative)"
         if baseline is not None:
-            caveat = " (constraints ignored)" * bool(problem.graph.constraints)
-            shown["without intervention"] = f"{baseline.objective:.8g}{caveat}"
+            shown["without intervention"] = html.shown(baseline.objective, 8) + caveat
     if "periods" in solution.settings and (lost := loss(solution)) is not None:
         shown["loss"] = f"{100 * lost:.3g}% against controls that may change at any time"
     if isinstance(problem.horizon, tuple):

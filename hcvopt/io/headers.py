@@ -1,5 +1,6 @@
 """Find a table's header, and match it with the names that the caller expects."""
 
+import re
 import unicodedata
 import warnings
 from collections import Counter
@@ -12,10 +13,22 @@ from hcvopt.io.sheets import Cell, Row, as_text
 
 MAX_TITLE_ROWS = 50
 
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "sigma sigma tau upsilon phi chi psi omega"
+)
+_WORDS = {ord("α") + i: word for i, word in enumerate(_GREEK.split())}
+_WORDS |= {ord("Α") + i: word.title() for i, word in enumerate(_GREEK.split())}
+
 
 def folded(text: str) -> str:
     """One spelling for headers that differ in case or spacing."""
     return "_".join(_normal(text).casefold().split())
+
+
+def in_words(text: str) -> str:
+    """A name as any keyboard can type it: Λ is Lambda, and β₁ is beta1."""
+    return _normal(text).translate(_WORDS)
 
 
 def _normal(text: str) -> str:
@@ -23,21 +36,26 @@ def _normal(text: str) -> str:
 
 
 class Expected:
-    """The names that may head a column."""
+    """The names that may head a column, and `others`, which must not be mistaken for them."""
 
-    def __init__(self, names: Collection[str]) -> None:
+    def __init__(self, names: Collection[str], others: Collection[str] = ()) -> None:
         self.names = list(dict.fromkeys(names))
         self._exact = {_normal(name): name for name in self.names}
         self._folded: dict[str, list[str]] = {}
+        self._worded: dict[str, list[str]] = {}
         for name in self.names:
             self._folded.setdefault(folded(name), []).append(name)
+            self._worded.setdefault(folded(in_words(name)), []).append(name)
+        self._others = set(map(in_words, others))
 
     def matches(self, header: Cell) -> list[str]:
         """The names that a header may mean. One in square brackets means just what it spells."""
         text = _normal(as_text(header))
         if text[:1] + text[-1:] == "[]" and text[1:-1] in self._exact:
             return [self._exact[text[1:-1]]]
-        return self._folded.get(folded(text), [])
+        if text not in self._exact and in_words(text) in self._others:
+            return []
+        return self._folded.get(folded(text)) or self._worded.get(folded(in_words(text)), [])
 
     def header_index(self, rows: list[Row]) -> int:
         """Which row is the header. Those above it are titles."""
@@ -62,18 +80,31 @@ class Expected:
         texts = [" ".join(as_text(cell).split()) for cell in header.cells]
         if all(text == "" or is_number(text) for text in texts):
             raise ProblemError(f"{place}: expected a header that names the columns, not numbers.")
+        if len(texts) > 1 and self.matches(texts[0]) and all(map(is_number, texts[1:])):
+            raise ProblemError(
+                f"{place}: the values of '{texts[0]}' run along a row. Transpose the table, so "
+                "that each name heads a column."
+            )
         known = [_normal(text) for text in texts if self.matches(text)]
         if self.names and not known:
-            hints = filter(None, (suggestion(text, self.names) for text in texts[:10]))
-            hint = next(hints, f" Expected some of {', '.join(self.names[:20])}.")
             found = ", ".join(repr(text[:40]) for text in texts[:10])
-            raise ProblemError(f"{place}: no column is known among {found}.{hint}")
+            raise ProblemError(
+                f"{place}: no column is known among {found}.{self._advice(texts[:10])}"
+            )
         exact = set(known) & self._exact.keys()
         keeps_case = len(known) > 1 and all(text in exact or text[0] == "[" for text in known)
         return [
             self._name(text, exact, keeps_case, f"{place}, column {column}")
             for column, text in enumerate(texts, 1)
         ]
+
+    def _advice(self, texts: list[str]) -> str:
+        # A unit is not just dropped, because it may scale the values: (%) or (millions).
+        for text in texts:
+            if names := self.matches(re.split(r" ?[(\[]", text)[0]):
+                return f" Write '{names[0]}' for {text[:40]!r}, with values in the model's units."
+        hints = filter(None, (suggestion(text, self.names) for text in texts))
+        return next(hints, f" Expected some of {', '.join(self.names[:20])}.")
 
     def _name(self, text: str, exact: set[str], keeps_case: bool, place: str) -> str:
         matches = self.matches(text)

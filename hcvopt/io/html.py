@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 MAX_ROWS = 40
 
 
-def shown(value: Any) -> str:
+def shown(value: Any, digits: int = 7) -> str:
     """A value as people read it, in a terminal or on a page."""
     if hasattr(value, "item"):
         value = value.item()
@@ -22,8 +22,9 @@ def shown(value: Any) -> str:
         return ""
     if not isinstance(value, float):
         return printable(value)
-    digits = f"{value:.7g}"
-    return f"{float(digits):.0f}" if 1e6 < abs(value) < 1e10 else digits  # Head counts in full.
+    short = f"{value:.{digits}g}"
+    in_full = "e+" in short and abs(value) < 1e10  # Head counts and budgets
+    return f"{float(short):.0f}" if in_full else short
 
 
 def text(value: Any) -> str:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.io.output import FORMULA_STARTS, PathLike
+from hcvopt.io.text import composed
 
 MAX_ROWS = 5_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
@@ -112,7 +113,7 @@ def _page_cells(page: Any) -> Iterator[list[Cell]]:
 def _cell(value: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return "" if value is None else str(value).strip(_INVISIBLE)
+    return "" if value is None else composed(str(value)).strip(_INVISIBLE)
 
 
 def _rows(records: Iterable[list[Cell]], path: PathLike) -> list[Row]:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 250_000_000
 MAX_CELLS = 50_000_000
+SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 
 # Columns that hold labels even where those are numerals, unless the caller expects numbers.
 LABELS = {"id", "label", "name", "note", "notes", "region", "row", "run", "scenario", "strategy"}
@@ -29,6 +30,7 @@ def read_table(
     names: Iterable[str] = (),
     *,
     labels: Iterable[str] = (),
+    others: Collection[str] = (),
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -37,14 +39,15 @@ def read_table(
 
     `names` are the columns that must hold numbers if they are there, and `labels` those that
     stay text. Headers take these spellings whatever their case, and one at least must be there.
-    Other columns keep their headers, and the caller decides what to do about them.
+    Other columns keep their headers, and the caller decides what to do about them. So do those
+    spelt as one of the `others`, although a name may differ from that only in case.
     """
     import pandas as pd
 
     if decimal not in (None, ".", ","):
         raise ProblemError(f"decimal: expected '.' or ',', but found {decimal!r}.")
     names, labels = dict.fromkeys(names), dict.fromkeys(labels)
-    expected = Expected([*names, *labels])
+    expected = Expected([*names, *labels], others)
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ProblemError(f"{path}: an old or encrypted Excel file. Save it as xlsx or CSV.")

@@ -55,6 +55,11 @@ def decode(
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.lstrip().startswith("```"):  # Copied from a web page along with its fences.
         text = re.sub(r"(?m)^```\w* *$", "", text)
+    return composed(text)
+
+
+def composed(text: str) -> str:
+    """The text with each accent joined to its letter, as most systems but not all save it."""
     if unicodedata.is_normalized("NFC", text):
         return text
     # In pieces, because the time to sort a run of accents grows with its square.

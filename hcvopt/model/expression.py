@@ -40,11 +40,13 @@ _HINTS = dict.fromkeys(_CLOSERS.values(), " It closes no bracket of its kind.") 
     "\\": " Write names without LaTeX's backslash.",
 }
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_FRACTIONS = "¼-¾⅐-⅞"
 # Accents that combine, as in β̂, and the vowel signs of Indic and Thai letters: \w omits them.
 _MARKS = "\u0300-\u036f\u0900-\u0e4e\u1ab0-\u1aff\u1dc0-\u1dff\u20d0-\u20f0"
-_NAME = rf"[^\W\d{_RAISED}ˆ½¼¾](?:[^\W{_RAISED}ˆ]|[{_MARKS}])*+"
+_NAME = rf"[^\W\d{_RAISED}ˆ{_FRACTIONS}](?:[^\W{_RAISED}ˆ]|[{_MARKS}])*+"
 _TOKEN = re.compile(
     r"(?P<space>[\s\u200b\u200e\u200f\u2061\ufeff]+)"
+    rf"|(?P<fraction>[0-9]*+[{_FRACTIONS}])"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
     rf"|(?P<exponent>[⁻⁺]?[{_RAISED}]+)"
     rf"|(?P<name>{_NAME})"
@@ -174,6 +176,10 @@ def _tokens(text: str) -> Iterator[Token]:
         if kind == "exponent":
             yield Token("symbol", "^", column)
             yield Token("number", canonical(piece).replace("−", "-"), column)
+        elif kind == "fraction":
+            yield Token(
+                "number", repr(float(piece[:-1] or 0) + unicodedata.numeric(piece[-1])), column
+            )
         elif kind == "symbol":
             yield Token(kind, _SPELLINGS.get(piece, piece), column)
         elif kind != "space":

@@ -33,6 +33,8 @@ _check_input_file = check.record(
 def read_problem(path: PathLike) -> Problem:
     """The problem in a TOML file. Errors and warnings name the file, the line and the key."""
     path = Path(path)
+    if path.suffix.lower() in tables.SUFFIXES:
+        raise ProblemError(f"{path}: expected a problem, in a TOML file, but this is a table.")
     content, lines = parse_toml(decode(read_bytes(path, MAX_BYTES), path), path)
     try:
         _check_horizon_is_on_top(content)
@@ -58,6 +60,7 @@ def read_table(
     `decimal` ("." or ","), `sheet` and `encoding` settle what the file leaves open.
     """
     names: list[str] = []
+    others: list[str] = []
     if problem is not None:
         if not isinstance(problem, Problem):
             raise ProblemError(f"problem: expected a Problem, not {type(problem).__name__}.")
@@ -65,7 +68,10 @@ def read_table(
         # A state called T is meant by that header, and "time" still names the time.
         taken = {name.casefold() for name in names}
         names += [name for name in ("horizon", *TIME_HEADERS) if name not in taken]
-    return tables.read_table(path, names, decimal=decimal, sheet=sheet, encoding=encoding)
+        others = [*problem.definitions, *problem.inputs]
+    return tables.read_table(
+        path, names, others=others, decimal=decimal, sheet=sheet, encoding=encoding
+    )
 
 
 def read_schedule(path: PathLike, problem: Problem) -> "pd.DataFrame":
