@@ -93,9 +93,9 @@ class Collocation:
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         graph, tol, index = self.problem.graph, self.options.tol, mesh.variables()
         warm, cells = not np.isnan(guess.cost), len(mesh.held)
-        # IPOPT's tolerance is absolute, so the cost's scale sets the accuracy. Junctions, and
+        # IPOPT's tolerance is absolute, so the cost's scale sets the accuracy. Constraints, and
         # controls in which H is flat, need far more of it.
-        delicate = bool(graph.of_kind("path")) or (mesh.period is None and mesh.held.any())
+        delicate = bool(graph.constraints) or (mesh.period is None and mesh.held.any())
         scales = scales_for(
             self.problem, guess, self.pilot, size / cells / (1e3 if delicate else 1)
         )
