@@ -94,14 +94,15 @@ class Collocation:
         graph, tol, index = self.problem.graph, self.options.tol, mesh.variables()
         warm, cells = not np.isnan(guess.cost), len(mesh.held)
         # IPOPT's tolerance is absolute, so the cost's scale sets the accuracy. Constraints, and
-        # controls in which H is flat, need far more of it.
-        delicate = bool(graph.constraints) or (mesh.period is None and mesh.held.any())
-        scales = scales_for(
-            self.problem, guess, self.pilot, size / cells / (1e3 if delicate else 1)
-        )
+        # controls in which H is flat, need more. Too much stalls IPOPT along a path constraint.
+        delicate = (warm and graph.constraints) or (mesh.period is None and mesh.held.any())
+        care = 30 if graph.of_kind("path") else 1e3 if delicate else 1
+        scales = scales_for(self.problem, guess, self.pilot, size / cells / care)
         settings = _SETTINGS | (_WARM if warm else {})
-        settings |= {} if self._failed or graph.of_kind("path") else _QUICK
-        settings |= {} if self._failed or delicate else {"mu_oracle": "probing"}
+        settings |= {} if self._failed else _QUICK
+        settings |= (
+            {} if self._failed or care > 1 or graph.constraints else {"mu_oracle": "probing"}
+        )
         settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
         # IPOPT would loosen the second where multipliers are large.
         settings |= dict.fromkeys(("tol", "compl_inf_tol"), min(max(0.1 * tol, 1e-11), 1e-6))
