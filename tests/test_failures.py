@@ -142,3 +142,17 @@ while True:
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
     assert ended.returncode == -signal.SIGINT, ended.stderr
+
+
+def test_an_epidemic_is_not_ended_by_rounding():
+    """The infected fall to a trace and return. Collocation's errors would let them vanish."""
+    sis = scalar("0.4*x*(1 - x) - (0.1 + u)*x", "x + 0.05*u^2", x=0.1, u=(0, 2), horizon=400)
+    failure(sis, "collocation", "'x' falls below")
+    best = hcvopt.solve(sis)
+    assert hcvopt.simulate(sis, best).objective == pytest.approx(best.objective, rel=1e-6)
+
+
+def test_a_horizon_that_shrinks_to_nothing():
+    with pytest.warns(hcvopt.ModelWarning):
+        problem = scalar("u", "x^2 + u^2", horizon=[0, 100])
+    failure(problem, "auto", "shrinks to 0")

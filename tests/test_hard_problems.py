@@ -206,3 +206,23 @@ def test_an_optimum_just_off_a_bound_of_infinite_curvature(best, power, method):
     gain = (power - 1) * best**power
     found = hcvopt.solve(problem.with_values(c=1e4 * gain, k=power, b=best), method)
     assert found.objective == pytest.approx(9999 * gain, rel=2e-6)
+
+
+def test_a_budget_that_the_cheapest_constant_policy_breaks():
+    problem = hcvopt.Problem(
+        horizon=150,
+        states={"S": 0.9999, "I": 1e-4},
+        controls={"u": [0, 0.8]},
+        dynamics={"S": "-0.4*(1 - u)*S*I", "I": "0.4*(1 - u)*S*I - 0.15*I"},
+        objective={"terminal": "S", "sense": "maximize"},
+        constraints={"integral": ["u^2 <= 5"]},
+    )
+    verdict = hcvopt.crosscheck(problem)
+    assert verdict.agree, verdict.reason
+
+
+@pytest.mark.parametrize("running", ["u^2", "x^2 + u^2"])
+def test_a_constraint_with_room_to_spare_has_no_price(running):
+    verdict = hcvopt.crosscheck(scalar("u", running, constraints={"path": ["x <= 2"]}))
+    assert verdict.agree, verdict.reason
+    assert verdict.collocation.shadow_prices.tolist() == [0]

@@ -19,6 +19,9 @@ from hcvopt.solvers.stiffness import STIFF_RATIO, stiffness, too_stiff
 from hcvopt.solvers.sweep import Sweep
 from hcvopt.solvers.timeline import timeline
 
+# Cells cannot vanish, so a free horizon keeps this share of its span.
+_SHORTEST = 1e-6
+
 
 def by_sweep(
     problem: Problem, options: Options, start: Curve | None, allowance: Allowance
@@ -65,7 +68,7 @@ def _with_free_horizon(
     for anchor, end in pairwise(dates):
         if end <= low and end < high:
             continue
-        span = max(low, anchor + 1e-6 * (end - anchor)), end
+        span = max(low, anchor + _SHORTEST * (end - anchor)), end
         guess = np.sqrt(max(span[0], 0.01 * end) * end)
         if start is not None and span[0] <= start.edges[-1] <= end:
             guess = start.edges[-1]
@@ -87,5 +90,10 @@ def _with_free_horizon(
     if not solutions:
         raise errors[-1]
     best = min(solutions, key=lambda solution: problem.graph.sign * solution.objective)
+    if low == 0 and best._path("horizon").horizon < 2 * _SHORTEST * dates[1]:
+        cause = "The objective keeps improving as the horizon shrinks to 0."
+        advice = "Give the horizon one value, a positive lower end, or a terminal constraint."
+        best.converged = False
+        raise SolveError(cause, advice, "unbounded", best)
     best.problem, best._options, best.iterations = problem, options, allowance.iterations
     return best

@@ -228,7 +228,9 @@ class Collocation:
         snapped = np.where((distance < np.abs(push)) & (distance < 1e-3), bound, controls)
 
         multipliers = found["lam_g"] * scales.cost
-        equations, prices, paths = np.split(multipliers, [split - n, split - n + ends])
+        # Likewise a constraint with room to spare has no price.
+        spare = -found["g"] > np.maximum(found["lam_g"], 1e-3)
+        equations, prices, paths = np.split(multipliers * ~spare, [split - n, split - n + ends])
         spans = (np.diff(edges)[:, None] * WEIGHTS)[..., None]
         pressures = paths.reshape(cells, 3, len(paths) // (3 * cells)) / scales.constraints[ends:]
         path = Path(

@@ -20,6 +20,9 @@ def diagnosed(error: SolveError, problem: Problem, path: Path, pilot: Pilot) -> 
     if pilot.failure is not None:
         cause = f"{pilot.failure.cause} Every policy tried fails."
         return SolveError(cause, pilot.failure.advice, pilot.failure.status)
+    if error.status == "infeasible" and pilot.feasible:
+        cause = "The solver loses its way, although a constant policy meets the constraints."
+        return SolveError(cause, "Give a `start`, or try the other method.", "not converged")
     with np.errstate(all="ignore"):
         found = _unbounded(problem, path, pilot, error.status == "unbounded")
         if found is not None and problem.graph.constraints and _replayed(problem, path, True):
@@ -106,8 +109,17 @@ def stalled(attempt: Attempt, method: str, options: Options) -> SolveError:
         return oscillating(options.relaxation, attempt.path)
     return SolveError(
         f"The {method} stalls with a relative error near {attempt.error:.1e}.",
-        "Try the other method, or smooth any abs, min or max of a control.",
+        "Try the other method, or smooth any abs, min or max.",
         "not converged",
+    )
+
+
+def extinguished(state: str) -> SolveError:
+    return SolveError(
+        f"The state '{state}' falls below a millionth of its peak and is lost in the solver's "
+        "errors, although it would grow again.",
+        'Use method="sweep", or give it a small inflow, such as imported cases.',
+        "unresolved",
     )
 
 

@@ -13,6 +13,7 @@ from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pilot import Pilot
 from hcvopt.solvers.rehearsal import carry_out
+from hcvopt.solvers.scaling import compartments
 
 MAX_PIECES = 8
 # Path constraints hold everywhere to this many times `tol`, relative to their size.
@@ -33,6 +34,7 @@ class Attempt(NamedTuple):
     errors: np.ndarray  # by cell, of the discretisation
     missed: np.ndarray  # by cell, what a leap to another control would gain
     slack: float  # what the optimiser left
+    lost: str  # a state that dies out here, but returns when the policy is carried out
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh, path: Path, tol: float, pilot: Pilot) -> "Attempt":
@@ -46,8 +48,15 @@ class Attempt(NamedTuple):
             if np.maximum(errors, leaks).sum() > tol:
                 leaks *= np.fmin(_replayed_miss(problem, path, tol, size) / leaks.sum(), 1)
             errors = np.maximum(errors, leaks)
+        if lost := _faded(problem, path, pilot):
+            unseen = _replayed_miss(problem, path, tol, size)
+            if unseen > 30 * max(errors.sum(), tol):
+                errors = np.maximum(errors, min(unseen, 10 * tol) * mesh.widths / path.horizon)
+            else:
+                lost = ""
         errors, mesh = np.nan_to_num(errors, nan=1e9, posinf=1e9), mesh._replace(edges=path.edges)
-        return cls(mesh, path, report, size, errors, report.missed / size, 2 * path.slack / size)
+        missed, slack = report.missed / size, 2 * path.slack / size
+        return cls(mesh, path, report, size, errors, missed, slack, lost)
 
     def humbled(self, earlier: "Attempt") -> "Attempt":
         """With larger errors, if the cost has moved further than the last estimate allowed."""
@@ -64,6 +73,19 @@ class Attempt(NamedTuple):
         return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
 
 
+def _faded(problem: Problem, path: Path, pilot: Pilot) -> str:
+    """A compartment that falls so low that an implicit method could lose it for good, if any.
+
+    An epidemic would return from there, and no residual shows that it has not.
+    """
+    nodes = path.states.coefficients[:, 0]
+    faded = (nodes < 1e-6 * np.maximum.accumulate(nodes)).any(axis=0)
+    faded &= nodes.max(axis=0) > 1e-6 * pilot.peaks
+    if faded.any():
+        faded &= compartments(problem, pilot)
+    return list(problem.states)[faded.argmax()] if faded.any() else ""
+
+
 def _replayed_miss(problem: Problem, path: Path, tol: float, size: float) -> float:
     """How far the policy misses its cost or constraints when carried out, against `tol`."""
     try:
@@ -72,7 +94,7 @@ def _replayed_miss(problem: Problem, path: Path, tol: float, size: float) -> flo
         return np.inf
     slacks = [PATH_SLACK if c.kind == "path" else 1 for c in problem.graph.constraints]
     excesses = (miss.excess / slack for miss, slack in zip(misses, slacks, strict=True))
-    return max(abs(problem.graph.sign * objective - path.cost) / size, *excesses)
+    return max([abs(problem.graph.sign * objective - path.cost) / size, *excesses])
 
 
 def pieces_for(problem: Problem, attempt: Attempt, tol: float, order: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from hcvopt.solvers.curve import Curve
 from hcvopt.solvers.hamiltonian import trial_levels
 from hcvopt.solvers.integrate import breakdown, integrate, plan_course, scenario_rows
 from hcvopt.solvers.path import Path
+from hcvopt.solvers.sampling import arguments, gauges
 
 _TOL, _TRAIL = 1e-5, 4096
 
@@ -22,6 +23,7 @@ class Pilot(NamedTuple):
     peaks: np.ndarray  # of each state, under any of the policies
     stiff: bool
     failure: SolveError | None  # what went wrong, if it did under every policy
+    feasible: bool = False  # whether some policy seemed to meet the constraints
 
     def path(self, problem: Problem) -> Path:
         """The flight as a first guess, with no costates or multipliers yet."""
@@ -34,7 +36,10 @@ class Pilot(NamedTuple):
 
 
 def fly(problem: Problem, start: Curve | None) -> Pilot:
-    """Follow the given start or, without one or if it fails, the best constant policy."""
+    """Follow the given start or, without one or if it fails, the best constant policy.
+
+    That is the cheapest of those that come nearest to meeting the constraints.
+    """
     values, n = value_vector(problem), len(problem.states)
     start = start and start.stretched(values[-1])
     levels = np.zeros((1, len(problem.controls)))
@@ -53,8 +58,12 @@ def fly(problem: Problem, start: Curve | None) -> Pilot:
         failure = breakdown(problem, course, rows[best], runs.endings[best])
         return Pilot(*flat, np.nan, 0.0, np.abs(values[:n]), False, failure)
 
-    best = np.where(sound, problem.graph.sign * runs.objective, np.inf).argmin()
     trails = runs.trails[:, : int(runs.steps[sound].max())]
+    excesses = np.where(sound, 0.0, np.inf)
+    if problem.graph.constraints and start is None:
+        excesses[sound] = _excesses(problem, trails[sound], levels[sound])
+    nearest = excesses <= 1.5 * excesses.min()
+    best = np.where(nearest, problem.graph.sign * runs.objective, np.inf).argmin()
     trail = trails[best][trails[best, :, -1] < values[-1]]
     times = np.concatenate([[0.0], trail[:, -1], values[-1:]])
     states = Curve.linear(times, np.vstack([values[:n], trail[:, :n], runs.endings[best, :n]]))
@@ -70,7 +79,28 @@ def fly(problem: Problem, start: Curve | None) -> Pilot:
         np.fmax(peaks, np.abs(values[:n])),
         bool(runs.implicit[best]),
         None,
+        start is None and excesses.min() == 0,
     )
+
+
+def _excesses(problem: Problem, trails: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Roughly how far each constant policy misses the constraints, in all, relative to size."""
+    # A trail ends in NaN, which stands for its last step again.
+    steps = np.minimum(np.arange(trails.shape[1]), np.isfinite(trails[..., -1]).sum(1)[:, None] - 1)
+    trails = np.take_along_axis(trails, steps[..., None], axis=1)
+    times, total = trails[..., -1], np.zeros(len(levels))
+    with np.errstate(all="ignore"):
+        given = arguments(problem, times, trails[..., :-2], levels[:, None])
+        lefts, rights = (np.moveaxis(side, 2, 0) for side in gauges(problem.graph)(*given)[2:])
+        for constraint, left, right in zip(problem.graph.constraints, lefts, rights, strict=True):
+            if constraint.kind == "integral":
+                left = np.cumsum(left * np.diff(times, prepend=0), axis=1)
+            excess = constraint.direction * (left - right) / (np.abs(left) + np.abs(right)).max()
+            excess = np.abs(excess) if constraint.equality else excess.clip(0)
+            total += np.nan_to_num(
+                excess.max(axis=1) if constraint.kind == "path" else excess[:, -1]
+            )
+    return total
 
 
 def another_flight(problem: Problem, pilot: Pilot, tries: int) -> Pilot:

@@ -11,7 +11,7 @@ from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.audit import audit, costate_error
 from hcvopt.solvers.curve import merged
-from hcvopt.solvers.diagnosis import diagnosed, stalled, too_coarse, unresolved
+from hcvopt.solvers.diagnosis import diagnosed, extinguished, stalled, too_coarse, unresolved
 from hcvopt.solvers.gradient import gradient_along
 from hcvopt.solvers.hamiltonian import shape_of
 from hcvopt.solvers.leap import Leaper, period_leaps
@@ -56,7 +56,7 @@ class Refinement:
         self.problem, self.options, self.pilot = problem, options, pilot
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
-        self.setbacks = 0.0
+        self.setbacks, self.losses = 0.0, 0
         self.failures: list[SolveError] = []
 
     def run(self) -> Solution:
@@ -157,6 +157,9 @@ class Refinement:
                 self._holds(attempt) if options.mesh else pieces.max() == 1
             ):
                 return attempt
+            self.losses += bool(attempt.lost)
+            if self.losses > MAX_SETBACKS:
+                raise extinguished(attempt.lost)
             unsettled = attempt.slack > max(tol / 2, attempt.errors.sum())
             self.setbacks += unsettled
             if unsettled and (self.setbacks > MAX_SETBACKS or options.relaxation):

@@ -7,8 +7,7 @@ import numpy as np
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.curve import GAUSS, GAUSS_WEIGHTS, points_in
 from hcvopt.solvers.path import Path
-from hcvopt.solvers.sampling import arguments
-from hcvopt.solvers.scaling import gauges
+from hcvopt.solvers.sampling import arguments, gauges
 from hcvopt.solvers.simulate import replay
 
 

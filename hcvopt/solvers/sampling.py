@@ -6,7 +6,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
-from hcvopt.model.graph import SYMBOLIC_LOCK, Graph
+from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.pointwise import Pointwise
 from hcvopt.solvers.timeline import inputs_at, parameters_of
@@ -17,6 +17,17 @@ def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
     with SYMBOLIC_LOCK:
         values = ca.vertcat(*(graph.lower(text) for text in expressions))
         return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [values])
+
+
+@per_graph
+def gauges(graph: Graph) -> Pointwise:
+    """The rates, how the controls move them, and the two sides of each constraint."""
+    sides = [
+        ca.vertcat(ca.SX(0, 1), *(getattr(constraint, side) for constraint in graph.constraints))
+        for side in ("left", "right")
+    ]
+    outputs = [graph.rates, ca.jacobian(graph.rates, graph.u), *sides]
+    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
 
 
 def arguments(problem: Problem, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:

@@ -1,28 +1,14 @@
 """Natural sizes for collocation, so that proportions and head counts solve alike."""
 
-import casadi as ca
 import numpy as np
 
-from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pilot import Pilot
-from hcvopt.solvers.pointwise import Pointwise
-from hcvopt.solvers.sampling import arguments
+from hcvopt.solvers.sampling import arguments, gauges
 from hcvopt.solvers.transcription import Scales
 
 _TIMES = np.linspace(0.01, 0.99, 12)
-
-
-@per_graph
-def gauges(graph: Graph) -> Pointwise:
-    """The rates, how the controls move them, and the two sides of each constraint."""
-    sides = [
-        ca.vertcat(ca.SX(0, 1), *(getattr(constraint, side) for constraint in graph.constraints))
-        for side in ("left", "right")
-    ]
-    outputs = [graph.rates, ca.jacobian(graph.rates, graph.u), *sides]
-    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
 
 
 def scales_for(problem: Problem, guess: Path, pilot: Pilot, cost: float) -> Scales:
