@@ -73,7 +73,9 @@ def test_icer_of_a_table_of_draws(run):
 
 
 def test_reproduce_exits_0_although_a_claim_is_contradicted(run):
-    assert "confirmed: 11; contradicted: 1" in run("reproduce moneim --out o").out
+    printed = run("reproduce moneim --out o")
+    assert "confirmed: 11; contradicted: 1" in printed.out
+    assert f"Wrote {len(list(Path('o').iterdir()))} files to o" in printed.err
     assert len(pd.read_csv("o/claims.csv")) == 12
     assert all(Path(f"o/figure-{n}.{kind}").exists() for n in (1, 2, 3) for kind in ("csv", "png"))
     assert "already exists" in run("reproduce moneim --out o", status=2).err

@@ -124,6 +124,7 @@ def test_any_identifier_is_the_users(name):
             {"constraints": {"integral": ["u <= beta", "u <= I", "u <= t"]}},
             "constraints.integral[2]: the left side is integrated",
         ),
+        ({"dynamics": {"S": abs, "I": "0"}}, "dynamics.S: expected a formula as text"),
         ({"horizon": None}, "horizon: missing"),
         ({"horizon": [5, 1]}, "horizon: the bounds are reversed"),
         ({"dynamics": {"S": "0"}}, "states.I: this state has no equation"),
@@ -160,6 +161,7 @@ def test_mistakes_name_their_place(change, message):
             },
             "controls.v: only unused definitions use it",
         ),
+        ({"horizon": [0, 50]}, "For time from 0 to 50, write horizon = 50"),
         ({"sources": {"parameters.bta": "paper"}}, "Did you mean 'parameters.beta'"),
     ],
 )
@@ -172,6 +174,12 @@ def test_likely_mistakes_are_warned_of(change, message):
 def test_a_name_is_used_through_a_chain_of_definitions():
     chain = {"a": "b", "c": "k", "b": "c"}
     Problem(horizon=1, states={"x": 1}, parameters={"k": 1}, definitions=chain, dynamics={"x": "a"})
+
+
+def test_a_greek_letter_is_suggested_for_its_name():
+    greek = Problem(horizon=1, states={"x": 1}, parameters={"γ": 1}, dynamics={"x": "-γ*x"})
+    with pytest.raises(ProblemError, match="Did you mean 'γ'"):
+        greek.with_values(gamma=2)
 
 
 def test_many_constraints_are_checked_together(monkeypatch):

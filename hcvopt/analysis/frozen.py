@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.analysis.arguments import named_strategy
-from hcvopt.errors import ProblemError, suggestion
+from hcvopt.errors import ProblemError
+from hcvopt.io.headers import respelling
 from hcvopt.model import sections
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
@@ -89,7 +90,9 @@ def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
     levels = resting_levels(problem)
     for name, level in () if controls is None else controls.items():
         if name not in names:
-            raise ProblemError(f"controls: '{name}' is not a control.{suggestion(name, names)}")
+            raise ProblemError(
+                f"controls: '{name}' is not a control.{respelling(str(name), names)}"
+            )
         i = names.index(name)
         levels[i] = sections.number(level, f"controls.{name}")
         if not low[i] <= levels[i] <= high[i]:

@@ -14,6 +14,7 @@ from hcvopt.io.output import check_writable, write_table, write_text
 if TYPE_CHECKING:
     from hcvopt.model.problem import Problem
 
+_MOST_NAMED = 10
 _FILE_SUFFIXES = (".csv", ".xlsx", ".json", ".npz", ".png", ".svg", ".pdf")
 
 
@@ -139,7 +140,8 @@ class Output:
                 save_figure(content, path, overwrite=self.overwrite)
             else:
                 content.save(path, overwrite=self.overwrite)
-        notice(f"Wrote {', '.join(files)} to {self.folder}")
+        written = ", ".join(files) if len(files) <= _MOST_NAMED else f"{len(files)} files"
+        notice(f"Wrote {written} to {self.folder}")
 
 
 def plot_name(stem: str, format: str) -> str:

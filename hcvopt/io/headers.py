@@ -31,6 +31,12 @@ def in_words(text: str) -> str:
     return _normal(text).translate(_WORDS)
 
 
+def respelling(name: str, known: Collection[str]) -> str:
+    """A `suggestion` that also knows beta for β."""
+    alike = [option for option in known if in_words(option) == in_words(name)]
+    return f" Did you mean '{alike[0]}'?" if alike else suggestion(name, known)
+
+
 def _normal(text: str) -> str:
     return unicodedata.normalize("NFKC", text)
 

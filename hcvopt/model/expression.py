@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
 from hcvopt.errors import ProblemError, suggestion
+from hcvopt.io.headers import respelling
 
 MAX_NESTING = 100
 MAX_LENGTH = 1_000_000
@@ -35,6 +36,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _HINTS = dict.fromkeys(_CLOSERS.values(), " It closes no bracket of its kind.") | {
     ",": " Write numbers with a decimal point and without thousands separators.",
     "√": " Write sqrt(...).",
+    "∫": " Give the integrand alone, as a running objective or in an integral constraint.",
     "|": " Write abs(...).",
     "%": " Write a percentage as a fraction.",
     "\\": " Write names without LaTeX's backslash.",
@@ -128,8 +130,7 @@ def _advice(name: str, names: Mapping[str, Any]) -> str:
             return f" Did you mean '{name[:cut]}*{name[cut:]}'?"
     if name in FUNCTIONS:
         return f" A function needs brackets: {name}(...)."
-    special = {"e": " For the exponential, write exp(...).", "π": " Did you mean 'pi'?"}
-    return suggestion(name, names) or special.get(name, "")
+    return respelling(name, names) or " For the exponential, write exp(...)." * (name == "e")
 
 
 def parse(text: str, place: str) -> Expression:
@@ -280,7 +281,7 @@ class _Parser:
             self.close(_CLOSERS[token.text])
         else:
             found = "the end" if token.kind == "end" else repr(token.text)
-            hint = _HINTS.get(token.text, "") if token.text in "√|\\" else ""
+            hint = _HINTS.get(token.text, "") if token.text in "√∫|\\" else ""
             self.fail(f"expected a number, a name or '(', but found {found}.{hint}")
 
     def call(self, name: Token) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hcvopt.errors import ModelWarning, ProblemError, suggestion
+from hcvopt.io.headers import respelling
 from hcvopt.model import description
 from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
@@ -179,7 +180,7 @@ def slot_of(problem: Problem, name: str) -> tuple[int, str]:
                     "the horizon take values."
                 )
         raise ProblemError(
-            f"'{name}' is not a parameter, a state or the horizon.{suggestion(name, slots)}"
+            f"'{name}' is not a parameter, a state or the horizon.{respelling(name, slots)}"
         )
     return found
 
@@ -240,6 +241,13 @@ def _sources_that_fit(old: Problem, new: Problem) -> Frozen:
 
 def doubts(problem: Problem) -> Iterator[str]:
     """What is allowed but is probably a mistake, each starting with its place."""
+    ending = problem.objective.get("terminal") or problem.constraints.get("terminal")
+    if isinstance(problem.horizon, tuple) and problem.horizon[0] == 0 and not ending:
+        end = f"{problem.horizon[1]:.7g}"
+        yield (
+            f"horizon: [0, {end}] lets the solver choose the final time, even 0. "
+            f"For time from 0 to {end}, write horizon = {end}."
+        )
     unused = problem.graph.unused
     for kind in ("parameters", "controls", "inputs"):
         names = [name for name in getattr(problem, kind) if name in unused]

@@ -64,6 +64,8 @@ def text(value: Any, place: str) -> str:
 
 
 def formula(value: Any, place: str) -> str:
+    if callable(value):
+        raise ProblemError(f'{place}: expected a formula as text, such as "-2*x", not a function.')
     return str(value) if isinstance(value, str) else repr(number(value, place))
 
 
