@@ -221,8 +221,10 @@ def test_a_budget_that_the_cheapest_constant_policy_breaks():
     assert verdict.agree, verdict.reason
 
 
-@pytest.mark.parametrize("running", ["u^2", "x^2 + u^2"])
+@pytest.mark.parametrize("running", ["u^2", "5e6*u^2", "x^2 + u^2"])
 def test_a_constraint_with_room_to_spare_has_no_price(running):
-    verdict = hcvopt.crosscheck(scalar("u", running, constraints={"path": ["x <= 2"]}))
+    verdict = hcvopt.crosscheck(
+        scalar("(1 - u)*x", running, u=(0, 1), constraints={"path": ["x <= 9"]})
+    )
     assert verdict.agree, verdict.reason
     assert verdict.collocation.shadow_prices.tolist() == [0]

@@ -9,12 +9,10 @@ from scipy.optimize import Bounds, minimize
 
 from hcvopt.codegen.entries import LANES
 from hcvopt.errors import SolveError
-from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.curve import Curve, merged, points_in, subdivided
 from hcvopt.solvers.discretisation import Discretisation
-from hcvopt.solvers.hamiltonian import Along, shape_of, symbolic
+from hcvopt.solvers.hamiltonian import Along, shape_of, value_of
 from hcvopt.solvers.mesh import Mesh, mesh_on, required_edges
-from hcvopt.solvers.pointwise import Pointwise
 from hcvopt.solvers.scenarios import alike_in_time
 from hcvopt.solvers.solution import Solution
 from hcvopt.solvers.timeline import inputs_at
@@ -165,11 +163,11 @@ class Ensemble:
                 prices,
                 np.empty(0),
             )
-            (now,) = _hamiltonian(graph)(times, x, variables[index], *rest)
+            (now,) = value_of(graph)(times, x, variables[index], *rest)
             for j in np.flatnonzero(self._concave):
                 controls = variables[index]
                 controls[:, j] = others[index[:, j]]
-                falls = weights @ (now - _hamiltonian(graph)(times, x, controls, *rest)[0])[..., 0]
+                falls = weights @ (now - value_of(graph)(times, x, controls, *rest)[0])[..., 0]
                 gains += np.bincount(index[:, j], falls * level.mesh.widths, level.size)
         return gains
 
@@ -211,11 +209,6 @@ class Ensemble:
         if not -found.jac @ step <= tol * stiffness or not np.isfinite(found.fun):
             raise SolveError("The search for one policy stalls.", ADVICE, "not converged")
         return (found.x * units).clip(low, high)
-
-
-@per_graph
-def _hamiltonian(graph: Graph) -> Pointwise:
-    return Pointwise(symbolic(graph).inputs, [symbolic(graph).value])
 
 
 def _reach(level: Discretisation, variables: np.ndarray) -> np.ndarray:

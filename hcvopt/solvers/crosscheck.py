@@ -129,12 +129,8 @@ def _size(solution: Solution) -> float:
     """What the objective's error is relative to: itself, unless it cancels to nearly nothing."""
     path = solution._path("crosscheck")
     stake = np.abs(path.costates.coefficients[:, 0] * path.states.coefficients[:, 0]).max()
-    return max(
-        abs(solution.objective),
-        1e-5 * np.abs(path.accrued).sum(),
-        1e-6 * stake,
-        1e-12 * (abs(solution.objective) < 1e-12),
-    )
+    sizes = abs(solution.objective), path.size, 1e-5 * np.abs(path.accrued).sum(), 1e-6 * stake
+    return max(sizes) or 1.0
 
 
 def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> Checks:

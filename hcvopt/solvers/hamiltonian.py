@@ -106,7 +106,7 @@ def _parts(graph: Graph) -> Pointwise:
 
 
 @per_graph
-def _value(graph: Graph) -> Pointwise:
+def value_of(graph: Graph) -> Pointwise:
     return Pointwise(symbolic(graph).inputs, [symbolic(graph).value])
 
 
@@ -140,7 +140,7 @@ class Along:
 
     def value(self, controls: np.ndarray | None = None) -> np.ndarray:
         """H (..., cells, points), under other controls if they are given."""
-        return _value(self.problem.graph)(*self.inputs(controls))[0][..., 0]
+        return value_of(self.problem.graph)(*self.inputs(controls))[0][..., 0]
 
     def newton_step(self, point: Point) -> np.ndarray:
         """The move of each control to its minimum of H, where H is convex in it."""

@@ -57,8 +57,6 @@ def _same(one: Solution, other: Solution, tol: float) -> bool:
     """Optima of equal objective are still distinct if their states part, as mirror images do."""
     first, second = (s._path("states").states(_SHARES * s.horizon) for s in (one, other))
     apart = np.abs(first - second).mean(axis=0) > 0.05 * np.abs(first).max(axis=0) + 1e-12
-    errors = (one.error_estimate + other.error_estimate + 10 * tol) * abs(one.objective)
-    return (
-        abs(one.objective - other.objective) <= errors + 1e-12 * (one.objective**2 < 1e-24)
-        and not apart.any()
-    )
+    size = max(abs(one.objective), one._path("states").size)
+    errors = (one.error_estimate + other.error_estimate + 10 * tol) * size
+    return abs(one.objective - other.objective) <= errors and not apart.any()

@@ -20,6 +20,8 @@ class Path(NamedTuple):
     accrued: np.ndarray = np.empty(0)
     # What its optimiser may have left ungained on this mesh.
     slack: float = 0.0
+    # What its errors were measured against, where the cost itself is too near 0.
+    size: float = 0.0
 
     @property
     def edges(self) -> np.ndarray:
@@ -35,5 +37,5 @@ class Path(NamedTuple):
         states, controls, costates = (curve.on(edges) for curve in self[:3])
         return Path(
             states, controls, costates, self.prices, self.pressures.on(edges),
-            self.cost, np.diff(counts), self.slack,
+            self.cost, np.diff(counts), self.slack, self.size,
         )  # fmt: skip

@@ -56,7 +56,8 @@ class Refinement:
         self.problem, self.options, self.pilot = problem, options, pilot
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
-        self.setbacks, self.losses = 0.0, 0
+        self.setbacks = 0.0
+        self.losses: list[str] = []
         self.failures: list[SolveError] = []
 
     def run(self) -> Solution:
@@ -69,6 +70,8 @@ class Refinement:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
                 plain = error.status.endswith("limit") or self.options.relaxation
                 explained = error if plain else diagnosed(error, problem, path, self.pilot)
+                if self.losses and explained.status in ("not converged", "unresolved"):
+                    explained = extinguished(self.losses[-1])
                 explained.last_iterate = self._solution(path, Detail.of(path), False)
                 raise explained from None
         return self._solution(self.last.path, self, True)
@@ -78,7 +81,7 @@ class Refinement:
         mesh, path, report, size = self._sharpened[:4]
         if mesh.period is None:
             path = tidied(self.problem, path, report, size, self.options.tol)
-        return Detail.of(path)
+        return Detail.of(path._replace(size=size))
 
     def gradient(self) -> np.ndarray:
         answer = self._answer
@@ -157,8 +160,8 @@ class Refinement:
                 self._holds(attempt) if options.mesh else pieces.max() == 1
             ):
                 return attempt
-            self.losses += bool(attempt.lost)
-            if self.losses > MAX_SETBACKS:
+            self.losses += [attempt.lost] * bool(attempt.lost)
+            if len(self.losses) > MAX_SETBACKS:
                 raise extinguished(attempt.lost)
             unsettled = attempt.slack > max(tol / 2, attempt.errors.sum())
             self.setbacks += unsettled
