@@ -91,7 +91,7 @@ def test_a_code_page_is_named_and_the_names_settle_which(read):
         (workbook(a=ROWS, b=ROWS), "the sheets 'a', 'b' each hold a table"),
         (workbook(a=[["beta", "cost"], [1, "=1+1"]]), "row 2, column 'cost'"),
     ],
-    ids=lambda value: ascii(value[:12]),
+    ids=lambda value: ascii(value[:10]),  # A workbook holds the time from its 11th byte on.
 )
 def test_doubt_is_refused_with_its_place(read, content, message):
     with pytest.raises(ProblemError, match=re.escape(message)) as caught:
