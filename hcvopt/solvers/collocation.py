@@ -81,7 +81,7 @@ class Collocation:
     def first_edges(self) -> np.ndarray:
         """Cells that follow the pilot's steps, but none much longer than even ones would be."""
         steps = self.pilot.states.edges
-        cells = self.rounded(int(np.clip(0.85 * len(steps), 16, 48)))
+        cells = self.rounded(int(np.clip(0.6 * len(steps), 20, 48)))
         progress = np.linspace(0, 0.6, len(steps)) + 0.4 * steps / steps[-1]
         return np.append(np.interp(np.arange(cells) / cells, progress, steps), steps[-1])
 
@@ -100,12 +100,12 @@ class Collocation:
         scales = scales_for(self.problem, guess, self.pilot, size / cells / care)
         settings = _SETTINGS | (_WARM if warm else {})
         settings |= {} if self._failed else _QUICK
-        settings |= (
-            {} if self._failed or care > 1 or graph.constraints else {"mu_oracle": "probing"}
-        )
         settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
+        plain = not (self._failed or care > 1 or graph.constraints)
         # IPOPT would loosen the second where multipliers are large.
-        settings |= dict.fromkeys(("tol", "compl_inf_tol"), min(max(0.1 * tol, 1e-11), 1e-6))
+        accuracy = min(max(tol if plain else 0.1 * tol, 1e-11), 1e-6)
+        settings |= {"tol": accuracy, "compl_inf_tol": accuracy}
+        settings |= {"mu_oracle": "probing", "constr_viol_tol": 0.1 * accuracy} if plain else {}
         settings |= {"max_iter": allowance.iterations_left(_MAX_ITERATIONS)}
         settings |= {"max_wall_time": self.options.time_limit or 1e9}
         options = {f"ipopt.{key}": value for key, value in settings.items()}

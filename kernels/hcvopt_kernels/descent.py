@@ -38,6 +38,7 @@ class Goal(NamedTuple):
 
     floor: Any  # the least size of an objective
     enough: Any  # a gap that is small enough in any case
+    runaway: Any  # a cost so low that it must come from the errors of the mesh
     hardness: Any  # how far the Hamiltonian understated the gap on the last mesh
 
 
@@ -220,7 +221,7 @@ def descend(
             for i in range(n):
                 earlier = where(active, 0.0, search.onward[i])
                 search.onward[i] = where(met, search.direction[i], earlier)
-        active &= ~met & (gap < inf) & (idle < PATIENCE)
+        active &= ~met & (gap < inf) & (idle < PATIENCE) & (work.outcome[COST] >= goal.runaway)
         if not anywhere(active) or count == sweep.max_passes - 1:
             break
 

@@ -16,6 +16,8 @@ CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
     float, list(Status)[:6]
 )
 MAX_DRIFT = 0.01
+# On its first mesh, a descent stops once it has gained so many times what seemed at stake.
+RUNAWAY = 10.0
 
 
 @kernel
@@ -100,7 +102,9 @@ def run(
             # There is little use in a gap far below the error of the mesh.
             roughness = where(fresh, roughness, larger(abs(cost - value), 0.0))
             enough = sweep.haste * smaller(roughness, SETTLED * abs(cost))
-            goal = Goal(larger(1e-5 * turnover(model, mesh, work), floor), enough, hardness)
+            stake = turnover(model, mesh, work)
+            runaway = where(fresh, cost - RUNAWAY * (abs(cost) + stake), -inf)
+            goal = Goal(larger(1e-5 * stake, floor), enough, runaway, hardness)
             gap, used, violation, hardness = descend_constrained(
                 model, mesh, sweep, work, search, active & started, goal
             )
