@@ -17,7 +17,7 @@ from hcvopt.solvers.scaling import compartments, scales_for
 from hcvopt.solvers.timeline import inputs_at, parameters_of
 from hcvopt.solvers.transcription import NODES, RADAU, SLOPES, WEIGHTS, Scales, program
 
-_MAX_ITERATIONS, _HAIR = 300, 1e-8
+_MAX_ITERATIONS, _FEW_CELLS, _HAIR = 300, 80, 1e-8
 _SETTINGS = {
     # By default IPOPT steps outside the bounds, where u^1.5 is NaN, and settles for less.
     "bound_relax_factor": 0.0,
@@ -101,7 +101,8 @@ class Collocation:
         settings = _SETTINGS | (_WARM if warm else {})
         settings |= {} if self._failed else _QUICK
         settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
-        plain = not (self._failed or care > 1 or graph.constraints)
+        # On a fine mesh, what is left of the error may well be IPOPT's own.
+        plain = not (self._failed or care > 1 or graph.constraints or cells > _FEW_CELLS)
         # IPOPT would loosen the second where multipliers are large.
         accuracy = min(max(tol if plain else 0.1 * tol, 1e-11), 1e-6)
         settings |= {"tol": accuracy, "compl_inf_tol": accuracy}
