@@ -5,7 +5,7 @@ import pytest
 from bench.random_models import TOL, random_model, trial
 
 
-@pytest.mark.parametrize("seed", [*range(10), 308, 318, 436])
+@pytest.mark.parametrize("seed", [*range(10), 114, 308, 318, 436])
 def test_both_methods_find_the_same_true_optimum(seed):
     outcome = trial(random_model(seed))
     assert outcome.agree, outcome.reason

@@ -221,39 +221,44 @@ class Collocation:
         states = found["x"][:split].reshape(-1, n) * scales.states
         nodes = states[3 * np.arange(cells)[:, None] + np.arange(4)]
 
-        # An interior-point method stops short of a bound. Where its multiplier outweighs the
-        # distance, the control is on the bound.
         controls, push = found["x"][split:][index] * scales.controls, found["lam_x"][split:][index]
-        bound = np.where(push > 0, self.high, self.low)
-        distance = np.abs(controls - bound) / scales.controls
-        snapped = np.where((distance < np.abs(push)) & (distance < 1e-3), bound, controls)
 
         multipliers = found["lam_g"] * scales.cost
-        # Likewise a constraint with room to spare has no price.
+        # A constraint with room to spare has no price.
         spare = -found["g"] > np.maximum(found["lam_g"], 1e-3)
         equations, prices, paths = np.split(multipliers * ~spare, [split - n, split - n + ends])
         spans = (np.diff(edges)[:, None] * WEIGHTS)[..., None]
         pressures = paths.reshape(cells, 3, len(paths) // (3 * cells)) / scales.constraints[ends:]
         path = Path(
             Curve.through(edges, NODES, nodes),
-            Curve.through(edges, RADAU, snapped.clip(self.low, self.high)),
+            Curve.through(edges, RADAU, controls.clip(self.low, self.high)),
             Curve.constant(edges, np.zeros(n)),
             prices / scales.constraints[:ends],
             Curve.through(edges, RADAU, pressures / spans),
             float(found["f"][0] * scales.cost),
         )
         along = Along(self.problem, path, RADAU)
-        accrued = (along.parts(controls).cost * spans).sum(axis=(1, 2))
         final = at_horizon(self.problem, along, path.prices)[0]
         costates = _costates(edges, equations.reshape(cells, 3, n) / scales.states, final)
         path = path._replace(costates=costates)
         along = Along(self.problem, path, RADAU)
-        snapping = ((along.value() - along.value(controls)) * spans[..., 0]).sum(axis=1)
+        point = along.parts(controls)
+
+        # An interior-point method stops short of a bound. Where its multiplier outweighs the
+        # distance, the control is on the bound, unless H has its minimum on the way there.
+        bound = np.where(push > 0, self.high, self.low)
+        distance = np.abs(controls - bound) / scales.controls
+        inside = np.abs(controls - bound) * point.curvature > 1.01 * np.abs(point.slope)
+        near = (distance < np.minimum(np.abs(push), 1e-3)) & (mesh.held[:, None] | ~inside)
+        snapped = np.where(near, bound, controls).clip(self.low, self.high)
+        path = path._replace(controls=Curve.through(edges, RADAU, snapped))
+        accrued = (point.cost * spans).sum(axis=(1, 2))
+        snapping = ((along.value(snapped) - along.value(controls)) * spans[..., 0]).sum(axis=1)
         # What the barrier still withholds, from inequalities and from controls within periods.
         slack = np.abs(multipliers * found["g"]).sum()
         if mesh.period is not None:
             once = np.unique(index, return_index=True)[1]
-            withheld = np.nan_to_num(distance * np.abs(push)) * (snapped == controls)
+            withheld = np.nan_to_num(distance * np.abs(push)) * ~near
             slack += withheld.ravel()[once].sum() * scales.cost
         cost = path.cost + float(snapping.sum())
         return path._replace(cost=cost, accrued=accrued + snapping, slack=float(slack))

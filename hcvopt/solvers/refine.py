@@ -85,7 +85,8 @@ class Refinement:
 
     def gradient(self) -> np.ndarray:
         answer = self._answer
-        exact = answer.report.gap.sum() <= _SHARPER * self.options.tol * answer.size
+        # The gradient feels the square root of the gap.
+        exact = answer.report.gap.sum() <= 1e-3 * self.options.tol * answer.size
         return gradient_along(self.problem, (answer if exact else self._sharpened).path)
 
     @property
