@@ -136,7 +136,9 @@ def test_ctrl_c_stops_long_work(work):
 import hcvopt, os, signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
 problem = hcvopt.load("abdullahi")
-threading.Timer(4, os.kill, [os.getpid(), signal.SIGINT]).start()
+# Compile first, so that the signal falls in the work itself.
+hcvopt.solve(problem), hcvopt.solve_batch(hcvopt.load("shah"), {{"W1": [1.0]}})
+threading.Timer(2, os.kill, [os.getpid(), signal.SIGINT]).start()
 while True:
     hcvopt.{work}
 """
