@@ -28,9 +28,7 @@ def run(
         Path, typer.Argument(metavar="SCENARIOS", help="A CSV or xlsx table, a row for each solve.")
     ],
     out: Annotated[Path, option("--out", "The folder to write to, or to resume.", "DIR")],
-    method: Annotated[
-        str, typer.Option("--method", metavar="auto|sweep|collocation", help="How to solve.")
-    ] = "auto",
+    method: solutions.MethodOption = "auto",
     tol: options.TolOption = 1e-6,
     settings: options.SetOption = None,
     scenario: options.ScenarioOption = None,

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import typer
+
 from hcvopt.cli.options import numbers, option
 from hcvopt.cli.printing import print_facts, print_table
 from hcvopt.errors import ProblemError
@@ -11,6 +13,9 @@ if TYPE_CHECKING:
     from hcvopt.model.problem import Problem
     from hcvopt.solvers.solution import Solution
 
+MethodOption = Annotated[
+    str, typer.Option("--method", metavar="auto|sweep|collocation", help="How to solve.")
+]
 PeriodsOption = Annotated[
     str | None,
     option(

@@ -5,8 +5,6 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from hcvopt.cli import options, solutions
 from hcvopt.cli.options import option
 from hcvopt.cli.printing import print_json, print_rows, print_table, working
@@ -18,9 +16,7 @@ if TYPE_CHECKING:
 
 def run(
     name: options.ProblemArgument,
-    method: Annotated[
-        str, typer.Option("--method", metavar="auto|sweep|collocation", help="How to solve.")
-    ] = "auto",
+    method: solutions.MethodOption = "auto",
     tol: options.TolOption = 1e-6,
     settings: options.SetOption = None,
     scenario: options.ScenarioOption = None,

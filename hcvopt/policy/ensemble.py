@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, minimize
 from hcvopt.codegen.entries import LANES
 from hcvopt.errors import SolveError
 from hcvopt.solvers.curve import Curve, merged, points_in, subdivided
-from hcvopt.solvers.discretisation import Discretisation
+from hcvopt.solvers.discretisation import OVERWHELMING_PRICE, Discretisation
 from hcvopt.solvers.hamiltonian import Along, shape_of, value_of
 from hcvopt.solvers.mesh import Mesh, mesh_on, required_edges
 from hcvopt.solvers.scenarios import alike_in_time
@@ -173,9 +173,9 @@ class Ensemble:
 
     def _ranges(self, level: Discretisation, variables: np.ndarray) -> np.ndarray:
         """How far the controls can move each constraint, to first order."""
-        reach, units = _reach(level, variables), 2.0**200 * np.eye(len(self._prices))
+        reach, units = _reach(level, variables), OVERWHELMING_PRICE * np.eye(len(self._prices))
         moves = [np.abs(self._mean(level, variables, unit).gradient) @ reach for unit in units]
-        return np.where(np.array(moves) > 1e30, np.array(moves) / 2.0**200, 1.0)
+        return np.where(np.array(moves) > 1e30, np.array(moves) / OVERWHELMING_PRICE, 1.0)
 
     def _descend(
         self, level: Discretisation, variables: np.ndarray, penalties: np.ndarray, size: float

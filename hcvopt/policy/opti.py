@@ -13,8 +13,8 @@ from hcvopt.solvers.curve import Curve, points_in
 from hcvopt.solvers.hamiltonian import shape_of
 from hcvopt.solvers.mesh import mesh_on, required_edges
 from hcvopt.solvers.options import Options, checked, require_problem
-from hcvopt.solvers.pilot import fly
-from hcvopt.solvers.scaling import compartments, scales_for
+from hcvopt.solvers.pilot import first_horizon, fly
+from hcvopt.solvers.scaling import scales_for, state_floors
 from hcvopt.solvers.schedule import schedule_of
 from hcvopt.solvers.simulate import simulate
 from hcvopt.solvers.solution import Solution
@@ -84,7 +84,7 @@ class Block:
     ) -> None:
         self.problem, graph, n = problem, problem.graph, len(problem.states)
         low, high = np.broadcast_to(problem.horizon, 2)
-        guess = np.sqrt(max(low, 0.01 * high) * high) if low < high else high
+        guess = first_horizon(low, high) if low < high else high
         if low < high and isinstance(start, Solution):
             guess = np.clip(start.horizon, low, high)
         fixed = problem.with_values(horizon=guess)
@@ -108,8 +108,7 @@ class Block:
         self._values = ca.MX(ca.vertcat(*(symbols.get(i, v) for i, v in enumerate(numbers))))
         x0, p = ca.vertsplit(self._values, [0, n, len(numbers)])
 
-        # Slightly below zero: enough to fence off false solutions, and never active at a true one.
-        floor = np.tile(np.where(compartments(fixed, pilot), -0.1, -np.inf), len(times))
+        floor = np.tile(state_floors(fixed, pilot), len(times))
         scaled = _variable(opti, (pilot.states(times) / scales.states).ravel(), floor, np.inf)
         x = ca.diag(scales.states) @ ca.reshape(scaled, n, len(times))
         u = self._controls(opti, index, pilot.controls(times), scales.controls)

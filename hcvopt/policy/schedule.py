@@ -10,7 +10,7 @@ from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, control_bounds, value_vector
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
 from hcvopt.solvers.curve import merged, subdivided
-from hcvopt.solvers.discretisation import Discretisation, Evaluation
+from hcvopt.solvers.discretisation import OVERWHELMING_PRICE, Discretisation, Evaluation
 from hcvopt.solvers.mesh import mesh_on, required_edges
 from hcvopt.solvers.options import MAX_CELLS, Options, checked
 from hcvopt.solvers.schedule import resting_levels
@@ -65,9 +65,8 @@ class ScheduleObjective:
         halvings, found = self._resolved(levels)
         rows = []
         for price in np.eye(found.excesses.shape[1]):
-            # A price this high leaves no trace of the objective in the gradient.
-            priced = self._evaluate(halvings, levels, 2.0**200 * price)
-            rows.append(self._by_period(priced.gradient).ravel() / 2.0**200)
+            priced = self._evaluate(halvings, levels, OVERWHELMING_PRICE * price)
+            rows.append(self._by_period(priced.gradient).ravel() / OVERWHELMING_PRICE)
         return -found.excesses[0], -np.reshape(rows, (-1, levels.size))
 
     def table(self, levels: Any) -> pd.DataFrame:

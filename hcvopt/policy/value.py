@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hcvopt.errors import ProblemError, SolveError, suggestion
+from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, slot_of, value_vector
 from hcvopt.policy.arguments import finite_array
-from hcvopt.solvers.options import Options, checked
+from hcvopt.solvers.options import from_keywords
 from hcvopt.solvers.solution import Solution
 from hcvopt.solvers.solve import require_solvable, solve_from
 
@@ -25,10 +25,7 @@ class ValueFunction:
     def __init__(
         self, problem: Problem, names: str | Iterable[str], *, warm: bool = True, **options: Any
     ) -> None:
-        for key in options.keys() - set(Options._fields):
-            hint = suggestion(key, Options._fields)
-            raise ProblemError(f"ValueFunction takes no argument '{key}'.{hint}")
-        self._options, self._warm = checked(Options(**options)), warm
+        self._options, self._warm = from_keywords(options, "ValueFunction"), warm
         require_solvable(problem, self._options)
         self.problem = problem
         self._slots, self.names = _slots_and_names(problem, names)

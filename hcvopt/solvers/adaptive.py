@@ -11,7 +11,7 @@ from hcvopt.solvers.curve import Curve, merged
 from hcvopt.solvers.diagnosis import check_start
 from hcvopt.solvers.marking import PATH_SLACK
 from hcvopt.solvers.options import Allowance, Options
-from hcvopt.solvers.pilot import fly
+from hcvopt.solvers.pilot import first_horizon, fly
 from hcvopt.solvers.refine import Refinement
 from hcvopt.solvers.schedule import schedule_of
 from hcvopt.solvers.solution import Solution
@@ -69,7 +69,7 @@ def _with_free_horizon(
         if end <= low and end < high:
             continue
         span = max(low, anchor + _SHORTEST * (end - anchor)), end
-        guess = np.sqrt(max(span[0], 0.01 * end) * end)
+        guess = first_horizon(*span)
         if start is not None and span[0] <= start.edges[-1] <= end:
             guess = start.edges[-1]
         fixed, local = problem.with_values(horizon=guess), options

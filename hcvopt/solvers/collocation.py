@@ -13,7 +13,7 @@ from hcvopt.solvers.mesh import Mesh
 from hcvopt.solvers.options import Allowance, Options
 from hcvopt.solvers.path import Path
 from hcvopt.solvers.pilot import Pilot
-from hcvopt.solvers.scaling import compartments, scales_for
+from hcvopt.solvers.scaling import scales_for, state_floors
 from hcvopt.solvers.timeline import inputs_at, parameters_of
 from hcvopt.solvers.transcription import NODES, RADAU, SLOPES, WEIGHTS, Scales, program
 
@@ -71,7 +71,7 @@ class Collocation:
         self.problem, self.options, self.pilot = problem, options, pilot
         self.span, self.anchor = span, anchor
         self.low, self.high = control_bounds(problem)
-        self._compartments, self._failed = compartments(problem, pilot), 0
+        self._floors, self._failed = state_floors(problem, pilot), 0
 
     @property
     def _wary(self) -> bool:
@@ -166,12 +166,10 @@ class Collocation:
         graph, points = self.problem.graph, 3 * len(mesh.held)
         n = len(graph.states)
         start = value_vector(self.problem)[:n] / scales.states
-        # Slightly below zero: enough to fence off false solutions, and never active at a true one.
-        floor = np.where(self._compartments, -0.1, -np.inf)
         bounds = {}
         hair = _HAIR * scales.controls * (self.high > self.low) * self._wary
         low, high = self.low + hair, self.high - hair
-        for key, state, control, side in ("lbx", floor, low, 0), ("ubx", np.inf, high, 1):
+        for key, state, control, side in ("lbx", self._floors, low, 0), ("ubx", np.inf, high, 1):
             horizon = [(self.span[side] - mesh.edges[-1]) / scales.horizon] if self.span else []
             states = np.broadcast_to(state, (points, n)).ravel()
             controls = self._per_variable(index, control / scales.controls)

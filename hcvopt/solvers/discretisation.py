@@ -20,6 +20,8 @@ from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
 _POINT = [0, 1, 1, 2]
 _LEAD = np.array([0.5, 0.5, 1.0, 0.0])
 _WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
+# A price so high leaves no trace of the objective in a gradient, only of its constraint.
+OVERWHELMING_PRICE = 2.0**200
 
 
 class Evaluation(NamedTuple):

@@ -1,5 +1,6 @@
 """Decide into how many pieces each cell of a mesh is cut."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -41,15 +42,16 @@ class Attempt(NamedTuple):
         report = audit(problem, path, mesh.period is None, 1e-6 * pilot.peaks)
         size = max(abs(path.cost), 1e-5 * report.turnover, 1e-6 * pilot.size) or 1.0
         errors = (np.abs(report.drift) + 1.5 * report.gap + report.trespass) / size
+        replayed_miss = cache(lambda: _replayed_miss(problem, path, tol, size))
         # Priced errors may cancel in the objective, but the constraints must hold too. Small leaks
         # imply that. So does a replay, which is sharper but fails where the model is unstable.
         if problem.graph.constraints and errors.sum() < _NEARLY * tol:
             leaks = 0.5 * report.leak
             if np.maximum(errors, leaks).sum() > tol:
-                leaks *= np.fmin(_replayed_miss(problem, path, tol, size) / leaks.sum(), 1)
+                leaks *= np.fmin(replayed_miss() / leaks.sum(), 1)
             errors = np.maximum(errors, leaks)
         if lost := _faded(problem, path, pilot):
-            unseen = _replayed_miss(problem, path, tol, size)
+            unseen = replayed_miss()
             if unseen > 30 * max(errors.sum(), tol):
                 errors = np.maximum(errors, min(unseen, 10 * tol) * mesh.widths / path.horizon)
             else:

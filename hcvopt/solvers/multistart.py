@@ -8,7 +8,7 @@ from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.curve import Curve
 from hcvopt.solvers.hamiltonian import trial_levels
-from hcvopt.solvers.options import Options, checked, count
+from hcvopt.solvers.options import count, from_keywords
 from hcvopt.solvers.solution import Solution
 from hcvopt.solvers.solve import require_solvable, solve_from
 
@@ -22,9 +22,7 @@ def multistart(problem: Problem, starts: int = 8, seed: int = 0, **options: Any)
     The first start is solve's own, the next are constant policies, and the rest are random steps.
     If every start fails, the first one's SolveError is raised.
     """
-    if unknown := options.keys() - set(Options._fields):
-        raise ProblemError(f"multistart takes no argument '{min(unknown)}'.")
-    settings = checked(Options(**options))
+    settings = from_keywords(options, "multistart")
     require_solvable(problem, settings)
     try:
         random = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """The settings of a solve, checked."""
 
 import time
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -53,6 +54,14 @@ def checked(options: Options) -> Options:
         None if time_limit is None else _positive(time_limit, "time_limit", 1e9),
         bool(verbose),
     )
+
+
+def from_keywords(keywords: Mapping[str, Any], caller: str) -> Options:
+    """The options that `caller` was given to pass on to `solve`, checked."""
+    if unknown := keywords.keys() - set(Options._fields):
+        key = min(unknown)
+        raise ProblemError(f"{caller} takes no argument '{key}'.{suggestion(key, Options._fields)}")
+    return checked(Options(**keywords))
 
 
 def require_problem(problem: Any) -> None:

@@ -35,6 +35,11 @@ class Pilot(NamedTuple):
         return Path(self.states, controls, costates, prices, pressures)
 
 
+def first_horizon(low: float, high: float) -> float:
+    """Where the search for a free horizon starts: midway, on a logarithmic scale."""
+    return np.sqrt(max(low, 0.01 * high) * high)
+
+
 def fly(problem: Problem, start: Curve | None) -> Pilot:
     """Follow the given start or, without one or if it fails, the best constant policy.
 

@@ -38,6 +38,14 @@ def scales_for(problem: Problem, guess: Path, pilot: Pilot, cost: float) -> Scal
     return Scales(states, controls, horizon, cost, np.where(constraints > 0, constraints, 1.0))
 
 
+def state_floors(problem: Problem, pilot: Pilot) -> np.ndarray:
+    """Lower bounds for the scaled states.
+
+    Slightly below zero: enough to fence off false solutions, and never active at a true one.
+    """
+    return np.where(compartments(problem, pilot), -0.1, -np.inf)
+
+
 def compartments(problem: Problem, pilot: Pilot) -> np.ndarray:
     """Which states can never go negative: at zero their rate is not, wherever the others are."""
     n, count = len(problem.states), 16
