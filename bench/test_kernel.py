@@ -15,8 +15,8 @@ from hcvopt.codegen.emit import compile_tapes
 from hcvopt.codegen.entries import LANES, address, compile_entry, entry, workspace
 from hcvopt.codegen.programs import sweep_model, sweep_routines
 from hcvopt.codegen.tape import record
-from hcvopt.solvers.ladder import ladder_for
-from hcvopt.solvers.options import Options
+from hcvopt.solvers.sweep.mesh_sequence import ladder_for
+from hcvopt.solvers.trajectories.options import Options
 from hcvopt_kernels.lanes import OPTIONS, Rows
 from hcvopt_kernels.layout import workspace_rows
 

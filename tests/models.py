@@ -6,9 +6,11 @@ from pathlib import Path
 import hcvopt
 from hcvopt import Problem
 
+CASES, STORED = (Path(__file__).parent / name for name in ("cases", "stored"))
+
 
 def case(name):
-    return hcvopt.load(Path(__file__).parent / "cases" / f"{name}.toml")
+    return hcvopt.load(CASES / f"{name}.toml")
 
 
 def scalar(dynamics, running="0", *, x=1, u=(-inf, inf), horizon=1, **sections):

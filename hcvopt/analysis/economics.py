@@ -12,10 +12,10 @@ import pandas as pd
 from hcvopt.analysis.arguments import as_table, named_strategy
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.batch import simulate_batch
-from hcvopt.solvers.options import require_problem
-from hcvopt.solvers.sampling import evaluate
-from hcvopt.solvers.simulate import simulate
+from hcvopt.solvers.batch.batch import simulate_batch
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.trajectories.sampling import evaluate
 
 # An ICER divides by the difference of two large totals, so they need more digits than usual.
 _TOL = 1e-10

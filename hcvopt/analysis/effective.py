@@ -12,10 +12,10 @@ import pandas as pd
 
 from hcvopt.analysis.disease_free import infected_mask, new_infection_texts
 from hcvopt.analysis.frozen import Frozen, Function, function_of, held_rows, held_symbols
-from hcvopt.analysis.reproduction import largest_radius
+from hcvopt.analysis.reproduction_number import largest_radius
 from hcvopt.errors import ProblemError
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.results.solution import Solution
 
 
 def effective_number(solution: Solution) -> pd.Series:

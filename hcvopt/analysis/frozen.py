@@ -14,10 +14,10 @@ from hcvopt.io.headers import respelling
 from hcvopt.model import sections
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
-from hcvopt.solvers.options import require_problem
-from hcvopt.solvers.pointwise import Pointwise
-from hcvopt.solvers.schedule import resting_levels
-from hcvopt.solvers.timeline import inputs_at
+from hcvopt.solvers.simulation.schedule import resting_levels
+from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.trajectories.pointwise import Pointwise
+from hcvopt.solvers.trajectories.timeline import inputs_at
 
 Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 

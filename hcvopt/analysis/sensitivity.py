@@ -12,19 +12,19 @@ from hcvopt.analysis import plots
 from hcvopt.analysis.disease_free import given_states
 from hcvopt.analysis.hypercube import checked_samples, latin_hypercube, ranges_around
 from hcvopt.analysis.prcc import prcc_columns
-from hcvopt.analysis.reproduction import r0, r0_batch
+from hcvopt.analysis.reproduction_number import r0, r0_batch
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.io import html
 from hcvopt.model import sections
 from hcvopt.model.description import time_label
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds
-from hcvopt.solvers.batch import simulate_batch, solve_batch
-from hcvopt.solvers.options import increasing_times, require_problem
-from hcvopt.solvers.sampling import evaluate
-from hcvopt.solvers.schedule import schedule_of
-from hcvopt.solvers.simulate import with_fixed_horizon
-from hcvopt.solvers.timeline import parameters_of
+from hcvopt.solvers.batch.batch import simulate_batch, solve_batch
+from hcvopt.solvers.entry.simulate import with_fixed_horizon
+from hcvopt.solvers.simulation.schedule import schedule_of
+from hcvopt.solvers.trajectories.options import increasing_times, require_problem
+from hcvopt.solvers.trajectories.sampling import evaluate
+from hcvopt.solvers.trajectories.timeline import parameters_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

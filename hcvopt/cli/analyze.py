@@ -119,7 +119,7 @@ def run(
 
 def _thresholds(problem: "Problem", controls: Any, time: float | None) -> dict[str, Any]:
     from hcvopt.analysis.disease_free import NoDiseaseFreeState
-    from hcvopt.analysis.reproduction import next_generation
+    from hcvopt.analysis.reproduction_number import next_generation
 
     try:
         found = next_generation(problem, controls, time=time)
@@ -133,7 +133,7 @@ def _thresholds(problem: "Problem", controls: Any, time: float | None) -> dict[s
 
 def _effective(problem: "Problem", controls: Any) -> "pd.DataFrame":
     from hcvopt.analysis.effective import effective_number
-    from hcvopt.solvers.simulate import simulate
+    from hcvopt.solvers.entry.simulate import simulate
 
     return effective_number(simulate(problem, controls)).to_frame()
 

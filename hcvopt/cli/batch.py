@@ -47,10 +47,10 @@ def run(
 ) -> None:
     """Solve for each row of a table. Run it again to resume."""
     from hcvopt.model.files import read_table
-    from hcvopt.solvers.batch import runs_in_lanes, solve_batch
-    from hcvopt.solvers.options import Options, checked, count
-    from hcvopt.solvers.scenarios import read_scenarios
-    from hcvopt.solvers.workers import as_finished, chunk_size, worker_count
+    from hcvopt.solvers.batch.batch import runs_in_lanes, solve_batch
+    from hcvopt.solvers.batch.scenarios import read_scenarios
+    from hcvopt.solvers.batch.workers import as_finished, chunk_size, worker_count
+    from hcvopt.solvers.trajectories.options import Options, checked, count
 
     problem = options.load_problem(name, settings, scenario)
     options.check_is_folder(out)

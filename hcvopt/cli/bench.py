@@ -35,8 +35,8 @@ def run(
     as_json: options.JsonOption = False,
 ) -> None:
     """Time both methods on a problem: the first solve, and later ones."""
-    from hcvopt.solvers.options import Options, checked
-    from hcvopt.solvers.solve import obstacle_to_sweep, require_solvable
+    from hcvopt.solvers.entry.solve import obstacle_to_sweep, require_solvable
+    from hcvopt.solvers.trajectories.options import Options, checked
 
     problem = options.load_problem(name, settings, scenario)
     if not 0 <= seconds < math.inf:
@@ -70,7 +70,7 @@ def run(
 
 def _timing(problem: "Problem", method: str, tol: float, seconds: float) -> dict[str, Any]:
     """The first solve loads or builds what the method needs. Each later one starts from scratch."""
-    from hcvopt.solvers.solve import solve
+    from hcvopt.solvers.entry.solve import solve
 
     times: list[float] = []
     deadline = math.inf

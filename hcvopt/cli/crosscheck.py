@@ -25,7 +25,7 @@ def run(
 ) -> None:
     """Solve by sweep and by collocation, independently, and compare."""
     from hcvopt.documents import results
-    from hcvopt.solvers.crosscheck import crosscheck
+    from hcvopt.solvers.entry.crosscheck import crosscheck
 
     problem = options.load_problem(name, settings, scenario)
     plot = options.plot_name("trajectories", format)

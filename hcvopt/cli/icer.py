@@ -99,7 +99,7 @@ def _policies(problem: "Problem", path: Path | None, optimal: bool) -> dict[Any,
     table = None if path is None else read_table(path, problem.controls, labels=["strategy"])
     if not optimal:
         return dict(named_policies(problem, table))
-    from hcvopt.solvers.solve import solve
+    from hcvopt.solvers.entry.solve import solve
 
     policies = dict(named_policies(problem, table)) if path or problem.strategies else {"none": {}}
     if "optimal" in policies:

@@ -8,7 +8,7 @@ from hcvopt.cli import options
 from hcvopt.cli.printing import print_json, print_table, say, working
 
 if TYPE_CHECKING:
-    from hcvopt.papers.reproduction import Reproduction
+    from hcvopt.papers.claims import Reproduction
 
 
 def run(
@@ -21,7 +21,7 @@ def run(
     overwrite: options.OverwriteOption = False,
 ) -> None:
     """Redo a paper's studies and check its claims. A contradicted claim is not a failure."""
-    from hcvopt.papers.reproduce import PAPERS, reproduce
+    from hcvopt.papers.catalogue import PAPERS, reproduce
 
     choices = {name: [name] for name in PAPERS} | {"all": list(PAPERS)}
     names = options.choose(paper, choices, "PAPER")
@@ -51,7 +51,7 @@ def run(
 
 
 def _print(result: "Reproduction", first: bool) -> None:
-    from hcvopt.papers.reproduction import DEPENDS
+    from hcvopt.papers.claims import DEPENDS
 
     claims = result.claims
     counts = claims["verdict"].value_counts()

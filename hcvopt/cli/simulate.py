@@ -35,7 +35,7 @@ def run(
 ) -> None:
     """Run the model under given controls. Those left out rest at 0."""
     from hcvopt.documents.results import without_intervention
-    from hcvopt.solvers.simulate import simulate
+    from hcvopt.solvers.entry.simulate import simulate
 
     problem = options.load_problem(name, settings, scenario)
     plot = options.plot_name("trajectories", format)

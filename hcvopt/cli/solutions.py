@@ -11,7 +11,7 @@ from hcvopt.errors import ProblemError
 
 if TYPE_CHECKING:
     from hcvopt.model.problem import Problem
-    from hcvopt.solvers.solution import Solution
+    from hcvopt.solvers.results.solution import Solution
 
 MethodOption = Annotated[
     str, typer.Option("--method", metavar="auto|sweep|collocation", help="How to solve.")
@@ -96,6 +96,6 @@ def files(solution: "Solution", baseline: "Solution | None", plot: str) -> dict[
 def read_controls(path: Path, problem: "Problem") -> Any:
     """A saved solution, or a table of controls in time."""
     from hcvopt.model.files import read_schedule
-    from hcvopt.solvers.solution import Solution
+    from hcvopt.solvers.results.solution import Solution
 
     return Solution.load(path) if path.suffix.lower() == ".npz" else read_schedule(path, problem)

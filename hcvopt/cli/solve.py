@@ -84,12 +84,12 @@ def _optima(
     problem: "Problem", starts: int | None, seed: int | None, chosen: dict[str, Any]
 ) -> list[Any]:
     if starts is None:
-        from hcvopt.solvers.solve import solve
+        from hcvopt.solvers.entry.solve import solve
 
         if seed is not None:
             raise ProblemError("--seed: only random starts have one. Add --starts N.")
         return [solve(problem, **chosen)]
-    from hcvopt.solvers.multistart import multistart
+    from hcvopt.solvers.entry.multistart import multistart
 
     if "start" in chosen:
         raise ProblemError("Give either --start or --starts.")

@@ -7,11 +7,11 @@ from itertools import combinations
 import numpy as np
 import sympy as sp
 
-from hcvopt.analysis.reproduction import r0
+from hcvopt.analysis.reproduction_number import r0
 from hcvopt.documents.algebra import Algebra, Max, Name
 from hcvopt.documents.notation import MAX_COLUMNS, Block, Equation, Heading, Sentence, formula
 from hcvopt.errors import ProblemError
-from hcvopt.solvers.schedule import resting_levels
+from hcvopt.solvers.simulation.schedule import resting_levels
 
 # Cramer's rule on more unknowns that all depend on each other fills pages.
 _MAX_COUPLED = 4

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.reproduction import next_generation
+from hcvopt.analysis.reproduction_number import next_generation
 from hcvopt.documents import results
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.io import html, plots
@@ -20,13 +20,13 @@ from hcvopt.io.output import PathLike, check_writable, printable, write_text
 from hcvopt.model import description
 from hcvopt.model.problem import Problem, doubts
 from hcvopt.model.toml import as_toml
-from hcvopt.solvers.crosscheck import crosscheck
-from hcvopt.solvers.simulate import simulate
+from hcvopt.solvers.entry.crosscheck import crosscheck
+from hcvopt.solvers.entry.simulate import simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hcvopt.solvers.solution import Solution
+    from hcvopt.solvers.results.solution import Solution
 
 _MOST_IMPORTANT = 12
 _MAX_ROWS = 500

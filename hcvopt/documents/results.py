@@ -7,11 +7,11 @@ import pandas as pd
 
 from hcvopt.errors import ModelWarning, SolveError
 from hcvopt.io import html
-from hcvopt.solvers.simulate import simulate
+from hcvopt.solvers.entry.simulate import simulate
 
 if TYPE_CHECKING:
-    from hcvopt.solvers.crosscheck import Crosscheck
-    from hcvopt.solvers.solution import Solution
+    from hcvopt.solvers.entry.crosscheck import Crosscheck
+    from hcvopt.solvers.results.solution import Solution
 
 
 def without_intervention(solution: "Solution") -> "Solution | None":

@@ -10,9 +10,9 @@ from hcvopt.analysis.plots import plot_plane
 from hcvopt.model.problem import Problem
 from hcvopt.model.registry import load
 from hcvopt.papers import checks
-from hcvopt.papers.reproduction import Reproduction
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solve import solve
+from hcvopt.papers.claims import Reproduction
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import solve
 
 _TABLE_4: dict[str, list[Any]] = {
     "strategy": list("ABCDE"),

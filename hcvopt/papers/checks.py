@@ -10,12 +10,12 @@ import pandas as pd
 from hcvopt.analysis.equilibria import bifurcation
 from hcvopt.analysis.frozen import freeze, function_of
 from hcvopt.analysis.plots import plot_bifurcation
-from hcvopt.analysis.reproduction import r0_batch
+from hcvopt.analysis.reproduction_number import r0_batch
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem
-from hcvopt.papers.reproduction import Reproduction
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solution import Solution
+from hcvopt.papers.claims import Reproduction
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.results.solution import Solution
 
 
 def formulas(problem: Problem, *texts: str, controls: Any = None, **more: float) -> np.ndarray:

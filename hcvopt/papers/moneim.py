@@ -7,13 +7,13 @@ import pandas as pd
 
 from hcvopt.analysis.equilibria import bifurcation, equilibria
 from hcvopt.analysis.plots import plot_bifurcation
-from hcvopt.analysis.reproduction import next_generation
+from hcvopt.analysis.reproduction_number import next_generation
 from hcvopt.model.problem import Problem
 from hcvopt.model.registry import load
 from hcvopt.papers import checks
-from hcvopt.papers.reproduction import Reproduction
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solve import solve
+from hcvopt.papers.claims import Reproduction
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import solve
 
 _R01, _R02 = "(k1*N/b)", "(k2*N/(b + mu))"
 _POINTS = {

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.analysis.equilibria import equilibria
-from hcvopt.analysis.reproduction import r0
+from hcvopt.analysis.reproduction_number import r0
 from hcvopt.model.problem import Problem
 from hcvopt.model.registry import load
 from hcvopt.papers import checks
-from hcvopt.papers.reproduction import Reproduction
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.solve import solve
+from hcvopt.papers.claims import Reproduction
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import solve
+from hcvopt.solvers.results.solution import Solution
 
 _AT_X0 = {"S": "B/mu"}
 _A1, _A2 = "(alpha + eta + u1 + mu + mu_d)", "(delta + u2 + mu + mu_d)"

@@ -7,14 +7,14 @@ import pandas as pd
 
 from hcvopt.analysis.equilibria import equilibria
 from hcvopt.analysis.hypercube import latin_hypercube
-from hcvopt.analysis.reproduction import next_generation, r0
+from hcvopt.analysis.reproduction_number import next_generation, r0
 from hcvopt.model.problem import Problem
 from hcvopt.model.registry import load
 from hcvopt.papers import checks
-from hcvopt.papers.reproduction import Reproduction
-from hcvopt.solvers.batch import simulate_batch
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solve import solve
+from hcvopt.papers.claims import Reproduction
+from hcvopt.solvers.batch.batch import simulate_batch
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import solve
 
 _K1, _K2 = "(phi + gamma + mu)", "(tau + delta + mu)"
 _R0 = f"phi*beta*pi/(mu*{_K1}*{_K2})"

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.analysis.equilibria import equilibria
-from hcvopt.analysis.reproduction import next_generation
+from hcvopt.analysis.reproduction_number import next_generation
 from hcvopt.analysis.sensitivity import sensitivity
 from hcvopt.model.problem import Problem
 from hcvopt.model.registry import load
 from hcvopt.papers import checks
-from hcvopt.papers.reproduction import Reproduction
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solve import solve
+from hcvopt.papers.claims import Reproduction
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import solve
 
 _R0 = "gamma*Lambda*alpha*lambda1/((lambda1 + lambda2)*(eta + mu)*(zeta + r + mu_H))"
 _DISEASE_FREE = (

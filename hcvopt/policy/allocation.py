@@ -13,9 +13,9 @@ from hcvopt.model.problem import Problem
 from hcvopt.policy.knapsack import searched
 from hcvopt.policy.market import Market
 from hcvopt.policy.regions import Regions, named_regions
-from hcvopt.solvers.options import tolerance
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.solve import solve
+from hcvopt.solvers.entry.solve import solve
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.trajectories.options import tolerance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

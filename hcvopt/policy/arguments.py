@@ -6,7 +6,7 @@ import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.solve import obstacle_to_sweep
+from hcvopt.solvers.entry.solve import obstacle_to_sweep
 
 
 def finite_array(given: Any, place: str) -> np.ndarray:

@@ -9,14 +9,14 @@ from scipy.optimize import Bounds, minimize
 
 from hcvopt.codegen.entries import LANES
 from hcvopt.errors import SolveError
-from hcvopt.solvers.curve import Curve, merged, points_in, subdivided
-from hcvopt.solvers.discretisation import OVERWHELMING_PRICE, Discretisation
-from hcvopt.solvers.hamiltonian import Along, shape_of, value_of
-from hcvopt.solvers.mesh import Mesh, mesh_on, required_edges
-from hcvopt.solvers.scenarios import alike_in_time
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.timeline import inputs_at
-from hcvopt.solvers.workers import in_order
+from hcvopt.solvers.batch.scenarios import alike_in_time
+from hcvopt.solvers.batch.workers import in_order
+from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, value_of
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation
+from hcvopt.solvers.trajectories.curve import Curve, merged, points_in, subdivided
+from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
+from hcvopt.solvers.trajectories.timeline import inputs_at
 
 MAX_STEPS = 16_384
 _FIRST_STEPS, _MAX_ROUNDS = 16, 30

@@ -9,17 +9,17 @@ import numpy as np
 from hcvopt.errors import ProblemError
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
-from hcvopt.solvers.curve import Curve, points_in
-from hcvopt.solvers.hamiltonian import shape_of
-from hcvopt.solvers.mesh import mesh_on, required_edges
-from hcvopt.solvers.options import Options, checked, require_problem
-from hcvopt.solvers.pilot import first_horizon, fly
-from hcvopt.solvers.scaling import scales_for, state_floors
-from hcvopt.solvers.schedule import schedule_of
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.timeline import forcing, inputs_at, timeline
-from hcvopt.solvers.transcription import RADAU, SLOPES, WEIGHTS
+from hcvopt.solvers.collocation.transcription import RADAU, SLOPES, WEIGHTS
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.optimality.hamiltonian import shape_of
+from hcvopt.solvers.refinement.initial_guess import first_horizon, fly
+from hcvopt.solvers.refinement.scaling import scales_for, state_floors
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.schedule import schedule_of
+from hcvopt.solvers.trajectories.curve import Curve, points_in
+from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
+from hcvopt.solvers.trajectories.options import Options, checked, require_problem
+from hcvopt.solvers.trajectories.timeline import forcing, inputs_at, timeline
 
 
 def add_to_opti(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hcvopt.io.plots import COLOURS, GREY, figure_of, line_style, new_axes, plain
 from hcvopt.model.description import label, time_label
-from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

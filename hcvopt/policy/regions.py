@@ -12,7 +12,7 @@ from hcvopt.errors import ProblemError, SolveError, suggestion
 from hcvopt.model.expression import canonical
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, shared_cache, value_vector
-from hcvopt.solvers.batch import solve_batch
+from hcvopt.solvers.batch.batch import solve_batch
 
 
 def named_regions(regions: Any) -> dict[Any, Problem]:

@@ -10,14 +10,14 @@ from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, value_vector
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
 from hcvopt.policy.ensemble import ADVICE, MAX_STEPS, Ensemble
-from hcvopt.solvers.batch import simulate_batch, solve_batch
-from hcvopt.solvers.curve import Curve
-from hcvopt.solvers.options import Options, checked
-from hcvopt.solvers.scenarios import read_scenarios, with_row
-from hcvopt.solvers.simulate import simulate
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.solve import require_solvable, solve_from
-from hcvopt.solvers.workers import thread_count
+from hcvopt.solvers.batch.batch import simulate_batch, solve_batch
+from hcvopt.solvers.batch.scenarios import read_scenarios, with_row
+from hcvopt.solvers.batch.workers import thread_count
+from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import require_solvable, solve_from
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.options import Options, checked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

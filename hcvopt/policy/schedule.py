@@ -9,12 +9,12 @@ import pandas as pd
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, control_bounds, value_vector
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
-from hcvopt.solvers.curve import merged, subdivided
-from hcvopt.solvers.discretisation import OVERWHELMING_PRICE, Discretisation, Evaluation
-from hcvopt.solvers.mesh import mesh_on, required_edges
-from hcvopt.solvers.options import MAX_CELLS, Options, checked
-from hcvopt.solvers.schedule import resting_levels
-from hcvopt.solvers.solve import require_solvable
+from hcvopt.solvers.entry.solve import require_solvable
+from hcvopt.solvers.simulation.schedule import resting_levels
+from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation, Evaluation
+from hcvopt.solvers.trajectories.curve import merged, subdivided
+from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
+from hcvopt.solvers.trajectories.options import MAX_CELLS, Options, checked
 
 _FIRST_STEPS = 16
 

@@ -12,12 +12,12 @@ from hcvopt.analysis.plots import plot_plane
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.policy.accounts import increments, with_economics
-from hcvopt.solvers.batch import runs_in_lanes
-from hcvopt.solvers.options import Options, checked
-from hcvopt.solvers.schedule import resting_levels
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.solve import require_solvable, solve_from
-from hcvopt.solvers.workers import WORTH_PROCESSES, in_order
+from hcvopt.solvers.batch.batch import runs_in_lanes
+from hcvopt.solvers.batch.workers import WORTH_PROCESSES, in_order
+from hcvopt.solvers.entry.solve import require_solvable, solve_from
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.schedule import resting_levels
+from hcvopt.solvers.trajectories.options import Options, checked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

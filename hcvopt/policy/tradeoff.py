@@ -11,8 +11,8 @@ from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.policy.accounts import increments, with_economics
 from hcvopt.policy.arguments import unused_name
-from hcvopt.solvers.batch import solve_batch
-from hcvopt.solvers.solution import Solution
+from hcvopt.solvers.batch.batch import solve_batch
+from hcvopt.solvers.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,9 @@ import numpy as np
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem, slot_of, value_vector
 from hcvopt.policy.arguments import finite_array
-from hcvopt.solvers.options import from_keywords
-from hcvopt.solvers.solution import Solution
-from hcvopt.solvers.solve import require_solvable, solve_from
+from hcvopt.solvers.entry.solve import require_solvable, solve_from
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.trajectories.options import from_keywords
 
 
 class ValueFunction:

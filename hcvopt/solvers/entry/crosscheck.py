@@ -1,0 +1,190 @@
+"""crosscheck: solve by both methods independently, and compare."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.solvers.entry.solve import obstacle_to_sweep, require_solvable, solve
+from hcvopt.solvers.optimality.error_estimate import audit, costate_error
+from hcvopt.solvers.optimality.hamiltonian import Along
+from hcvopt.solvers.refinement.marking import PATH_SLACK
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.replay import carry_out
+from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS
+from hcvopt.solvers.trajectories.options import Options, checked
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OWN_OPTIONS = {*Options._fields, "start"} - {"method", "periods"}
+# A check's value and its limit, by name.
+Checks = dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, repr=False)
+class Crosscheck:
+    """The verdict and its reason, each method's Solution, and the checks behind the verdict.
+
+    A method that cannot take the problem has None, and one that failed has its last iterate.
+    """
+
+    agree: bool
+    reason: str
+    sweep: Solution | None
+    collocation: Solution | None
+    checks: "pd.DataFrame"
+
+    def __bool__(self) -> bool:
+        return self.agree
+
+    def __repr__(self) -> str:
+        return f"<Crosscheck: {self.reason}>"
+
+    def _repr_html_(self) -> str:
+        from hcvopt.io.html import summary
+
+        facts = {"agree": "yes" if self.agree else "no", "reason": self.reason}
+        return summary("Cross-check", facts, {"Checks": self.checks})
+
+
+def crosscheck(
+    problem: Problem,
+    tol: float = 1e-6,
+    *,
+    sweep: Mapping[str, Any] | None = None,
+    collocation: Mapping[str, Any] | None = None,
+    periods: Any = None,
+) -> Crosscheck:
+    """Whether the two methods find the same optimum. Neither sees the other's answer.
+
+    `sweep` and `collocation` hold further arguments of `solve` for that method. Where the sweep
+    cannot take the problem, collocation's policy is verified by re-simulation instead.
+    """
+    import pandas as pd
+
+    require_solvable(problem, checked(Options(tol=tol, periods=periods)))
+    found: dict[str, Solution | None] = {"sweep": None, "collocation": None}
+    obstacle, failures = obstacle_to_sweep(problem), []
+    for method, given in ("sweep", sweep or {}), ("collocation", collocation or {}):
+        if not isinstance(given, Mapping) or given.keys() - _OWN_OPTIONS:
+            raise ProblemError(f"{method}: expected a dict of {', '.join(sorted(_OWN_OPTIONS))}.")
+        if method == "sweep" and obstacle:
+            continue
+        try:
+            found[method] = solve(problem, method, **{"tol": tol, "periods": periods, **given})
+        except SolveError as error:
+            if error.status == "stiff":
+                obstacle = "a stiff model"
+            else:
+                found[method] = error.last_iterate
+                failures.append(f"The {method} failed: {error}")
+
+    solutions = [solution for solution in found.values() if solution is not None]
+    checks: Checks = {}
+    with np.errstate(all="ignore"):
+        if len(solutions) == 2:
+            checks |= _differences(solutions[0], solutions[1], tol, periods is not None)
+        elif solutions and not failures:
+            checks |= _resimulation(solutions[0], tol)
+        for solution in solutions:
+            checks |= _residuals(solution, tol, periods is not None) if solution.converged else {}
+    table = pd.DataFrame(list(checks.values()), pd.Index(checks, name="check"), ["value", "limit"])
+    table["passed"] = table["value"] <= table["limit"]
+    reason = " ".join(failures) or _verdict(problem, table, solutions, obstacle)
+    agree = not failures and bool(table["passed"].all())
+    return Crosscheck(agree, reason, found["sweep"], found["collocation"], table)
+
+
+def _verdict(
+    problem: Problem, table: "pd.DataFrame", solutions: list[Solution], obstacle: str
+) -> str:
+    failed = table[~table["passed"]]
+    faults = "; ".join(
+        f"{name} {row['value']:.1e}, above {row['limit']:.1e}" for name, row in failed.iterrows()
+    )
+    if obstacle:
+        outcome = f"fails: {faults}" if faults else "passes"
+        return (
+            f"The sweep cannot take {obstacle}, so collocation's answer was checked by independent "
+            f"re-simulation and Pontryagin's conditions. It {outcome}."
+        )
+    if not faults:
+        return "The two methods agree, and both answers meet Pontryagin's conditions."
+    if "objective" not in failed.index:
+        return (
+            f"The objectives agree, but not all else does: {faults}. The optimum may not be unique."
+        )
+    best = min(solutions, key=lambda solution: problem.graph.sign * solution.objective)
+    return (
+        f"The methods disagree: {faults}. The {best.method} has the better objective. "
+        "There may be several local optima, which multistart looks for."
+    )
+
+
+def _size(solution: Solution) -> float:
+    """What the objective's error is relative to: itself, unless it cancels to nearly nothing."""
+    path = solution._path("crosscheck")
+    stake = np.abs(path.costates.coefficients[:, 0] * path.states.coefficients[:, 0]).max()
+    sizes = abs(solution.objective), path.size, 1e-5 * np.abs(path.accrued).sum(), 1e-6 * stake
+    return max(sizes) or 1.0
+
+
+def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> Checks:
+    """Mean absolute differences over time, against each quantity's peak, for the worst of each.
+
+    An objective within tol leaves the trajectories uncertain by about its square root.
+    """
+    problem, size = one.problem, _size(other)
+    first, second = one._path("crosscheck"), other._path("crosscheck")
+    along = Along(problem, first, GAUSS)
+    shares = (np.diff(first.edges)[:, None] * GAUSS_WEIGHTS)[..., None] / first.horizon
+
+    def apart(own: np.ndarray, others: np.ndarray, floor: Any, weights: Any = 1.0) -> float:
+        peaks = np.maximum(np.abs(own).max(axis=(0, 1)), floor) + 1e-300
+        return float(((np.abs(own - others) * shares * weights).sum(axis=(0, 1)) / peaks).max())
+
+    # A control is compared only where the objective can tell its values apart.
+    low, high = control_bounds(problem)
+    controls, point = second.controls(along.times).clip(low, high), along.parts()
+    change = controls - along.controls
+    effect = np.abs(point.slope * change) + np.abs(point.curvature) * change**2 / 2
+    felt = stepped | ~(effect * first.horizon <= tol * size)
+    peaks, limit = np.abs(along.states).max(axis=(0, 1)), 10 * tol**0.5
+    least_level = np.where(high - low < 1e3, 0.1 * (high - low), 0)
+    costates = second.costates(along.times)
+    return {
+        "objective": (abs(one.objective - other.objective) / size, 2 * tol),
+        "states": (apart(along.states, second.states(along.times), 1e-6 * peaks.max()), limit),
+        "controls": (apart(along.controls, controls, least_level, felt), 2 * limit),
+        "costates": (apart(along.costates, costates, 1e-4 * size / peaks), 2 * limit),
+    }
+
+
+def _resimulation(solution: Solution, tol: float) -> Checks:
+    path, size = solution._path("crosscheck"), _size(solution)
+    try:
+        objective, misses = carry_out(solution.problem, path, tol / 100)
+    except SolveError:
+        objective, misses = np.nan, []
+    checks = {"re-simulated objective": (abs(objective - solution.objective) / size, 3 * tol)}
+    # The simulation's own trajectory has drifted a little from the one that was constrained.
+    return checks | {miss.label: (max(miss.excess, 0.0), 3 * PATH_SLACK * tol) for miss in misses}
+
+
+def _residuals(solution: Solution, tol: float, stepped: bool) -> Checks:
+    """Pontryagin's conditions: the control minimises H, and the costates obey their equations."""
+    problem, path = solution.problem, solution._path("crosscheck")
+    name, residual = (
+        solution.method,
+        np.diff(path.edges) @ costate_error(problem, path) / path.horizon,
+    )
+    checks = {f"{name}: costate equations": (float(residual), 10 * tol**0.5)}
+    if not stepped:
+        report = audit(problem, path)
+        gap = (report.gap.sum() + report.missed.sum()) / _size(solution)
+        checks[f"{name}: Hamiltonian gap"] = float(gap), 10 * tol
+    return checks

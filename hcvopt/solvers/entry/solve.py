@@ -1,0 +1,117 @@
+"""solve: choose a method, and run it."""
+
+from functools import lru_cache
+from typing import Any
+
+from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.schedule import schedule_of
+from hcvopt.solvers.sweep.mesh_sequence import climb, suits_ladder
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.options import Allowance, Options, checked, require_problem
+from hcvopt.solvers.trajectories.timeline import forcing
+
+_ASKED = "It was asked for."
+_USUAL = "It is the faster method, and it converged."
+
+
+def solve(
+    problem: Problem,
+    method: str = "auto",
+    tol: float = 1e-6,
+    *,
+    mesh: Any = None,
+    start: Any = None,
+    periods: Any = None,
+    relaxation: float | None = None,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    verbose: bool = False,
+) -> Solution:
+    """The optimal policy, to a relative error of `tol` in the objective. Raises SolveError if not.
+
+    method: "sweep", "collocation", or "auto" for the sweep unless it cannot solve the problem.
+    mesh: a count of equal cells, or their edges. It is not refined, and must meet `tol`.
+    start: an earlier Solution, or controls as `simulate` takes them, to start from.
+    periods: hold the controls constant over so many equal periods, or between these times.
+    relaxation: run the textbook sweep, which blends old and new controls by this weight.
+    max_iterations, time_limit: limits on passes or IPOPT's iterations, and on seconds.
+    verbose: print each mesh's result, and IPOPT's log.
+    """
+    given = method, tol, mesh, periods, relaxation, max_iterations, time_limit, verbose
+    try:
+        options = _checked(*given)
+    except TypeError:  # A list cannot be remembered.
+        options = checked(Options(*given))
+    require_solvable(problem, options)
+    if start is not None and not (isinstance(start, Solution) and _fits(start, problem)):
+        start = schedule_of(problem, start, 1e-4)
+    return solve_from(problem, options, start)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _checked(*given: Any) -> Options:
+    return checked(Options(*given))
+
+
+def _fits(start: Solution, problem: Problem) -> bool:
+    return start.problem.controls is problem.controls or (
+        list(start.problem.controls.items()) == list(problem.controls.items())
+    )
+
+
+def obstacle_to_sweep(problem: Problem) -> str:
+    """What the sweep cannot take in this problem, if anything."""
+    if problem.constraints.get("path"):
+        return "path constraints"
+    return "a free horizon" if isinstance(problem.horizon, tuple) else ""
+
+
+def require_solvable(problem: Problem, options: Options) -> None:
+    require_problem(problem)
+    if not (problem.controls or isinstance(problem.horizon, tuple)):
+        raise ProblemError("controls: the problem has none, so it can only be simulated.")
+    if not ("running" in problem.objective or "terminal" in problem.objective):
+        raise ProblemError("objective: the problem has none, so it can only be simulated.")
+    if forcing(problem.graph).feedback_jump:
+        raise ProblemError(
+            "step() of a state or a control has no derivative for the costates to follow, so the "
+            "problem can only be simulated. Smooth it, as in (1 + tanh(x/width))/2."
+        )
+    if (options.method == "sweep" or options.relaxation) and (what := obstacle_to_sweep(problem)):
+        raise ProblemError(f'The sweep cannot take {what}. Use method="collocation".')
+
+
+def solve_from(
+    problem: Problem, options: Options, start: Solution | Curve | None, climbed: bool = False
+) -> Solution:
+    """As `solve`, with everything checked. `climbed` says that the ladder has been tried."""
+    reason = _USUAL if options.method == "auto" and not options.relaxation else _ASKED
+    what = obstacle_to_sweep(problem)
+    sweeps = options.method != "collocation" and not what
+    if sweeps and not climbed and suits_ladder(problem, options):
+        solution = climb(problem, options, start)
+        if solution is not None:
+            solution.reason = reason
+            return solution
+
+    # Imported late, as most solves end above.
+    from hcvopt.solvers.selection.adaptive import by_collocation, by_sweep
+
+    controls = start._detail.controls if isinstance(start, Solution) else start
+    allowance = Allowance(options)
+    if what and options.method == "auto":
+        reason = f"The sweep cannot take {what}."
+    if sweeps:
+        try:
+            solution = by_sweep(problem, options, controls, allowance)
+            solution.reason = reason
+            return solution
+        except SolveError as error:
+            if options.method == "sweep" or options.relaxation or error.status.endswith("limit"):
+                raise
+            reason = error.cause
+    solution = by_collocation(problem, options, controls, allowance)
+    solution.reason = reason
+    return solution

@@ -1,0 +1,63 @@
+"""Arcs: the stretches over which a control is at a bound, interior or singular."""
+
+import numpy as np
+
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.optimality.error_estimate import path_violation
+from hcvopt.solvers.optimality.hamiltonian import Along, is_flat
+from hcvopt.solvers.trajectories.curve import GAUSS
+from hcvopt.solvers.trajectories.path import Path
+
+LOWER, UPPER, INTERIOR, SINGULAR = range(4)
+KINDS = ("lower", "upper", "interior", "singular")
+# Cells are cut down to this share of the horizon wherever a control switches.
+FINE = 1 / 512
+_POINTS = 8
+
+
+def kinds_of(controls: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """LOWER, UPPER or INTERIOR for values (..., controls)."""
+    largest = np.abs(controls).reshape(-1, len(low)).max(axis=0, initial=0)
+    near = 1e-9 * np.minimum(high - low, largest)
+    kinds = np.where(controls >= high - near, UPPER, INTERIOR)
+    return np.where(controls <= low + near, LOWER, kinds)
+
+
+def runs_of(values: np.ndarray) -> list[tuple[int, int]]:
+    """The first and the stop of each run of equal values."""
+    stops = [*(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
+    return list(zip([0, *stops], stops, strict=False))
+
+
+def arcs_of(problem: Problem, path: Path, stepped: bool) -> list[tuple[str, str, float, float]]:
+    """Rows of control, kind, start and end."""
+    if not problem.controls:
+        return []
+    along = Along(problem, path, tuple((np.arange(_POINTS) + 0.5) / _POINTS))
+    kinds = kinds_of(along.controls, along.low, along.high)
+    if not stepped:
+        flat = is_flat(Along(problem, path, GAUSS).parts())
+        # Riding a path constraint is not singular: the constraint dictates the control.
+        flat &= ~(path_violation(problem, path)[0] > -1e-4).any(axis=1, keepdims=True)
+        kinds[(kinds == INTERIOR) & flat[:, None]] = SINGULAR
+    times = np.interp(
+        np.arange(kinds[..., 0].size + 1) / _POINTS, range(len(path.edges)), path.edges
+    )
+    rows = []
+    for name, column in zip(problem.controls, kinds.reshape(-1, kinds.shape[-1]).T, strict=True):
+        if not stepped:
+            _absorb_flickers(column, times)
+        rows += [(name, KINDS[column[a]], times[a], times[b]) for a, b in runs_of(column)]
+    return rows
+
+
+def _absorb_flickers(kinds: np.ndarray, times: np.ndarray) -> None:
+    """Join an arc to its neighbours if it is too short to tell from a junction."""
+    runs = runs_of(kinds)
+    long = np.array([times[b] - times[a] > 1.01 * FINE * times[-1] for a, b in runs])
+    keep = np.flatnonzero(np.repeat(long, [b - a for a, b in runs]))
+    if len(keep):
+        middles = (times[:-1] + times[1:]) / 2
+        kinds[:] = kinds[
+            keep[np.rint(np.interp(middles, middles[keep], range(len(keep)))).astype(int)]
+        ]

@@ -1,0 +1,174 @@
+"""How far a Path is from the true optimum, cell by cell, whichever method found it.
+
+Two things part its cost from the optimum. Its states do not quite obey the equations, and that
+residual, weighted by the costates, is the error of the cost. Its controls do not quite minimise
+the Hamiltonian, and the gap is what better ones would gain. Both are measured at points that
+neither method used.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.optimality.hamiltonian import Along, Point, is_flat, may_bend_down, shape_of
+from hcvopt.solvers.optimality.probes import scan
+from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.pointwise import Pointwise
+
+BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
+
+
+class Audit(NamedTuple):
+    """Each is by cell. The first four are in units of the objective."""
+
+    drift: np.ndarray  # the true cost of the policy, less the method's
+    gap: np.ndarray  # what nearby controls would gain
+    missed: np.ndarray  # what controls elsewhere in the box would gain beyond that
+    trespass: np.ndarray  # what is gained by exceeding path constraints between points
+    wobble: np.ndarray  # the states' largest local error, relative to their peaks
+    leak: np.ndarray  # the part of that which lasts beyond the cell, with the controls' overshoot
+    violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
+    flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
+    pressed: np.ndarray  # whether a path constraint is active
+    steered: np.ndarray  # (cells, controls) whether that dictates the control
+    turnover: float  # the size of the terms that may cancel in the cost
+
+
+def audit(
+    problem: Problem, path: Path, free: bool = True, noise: np.ndarray | float = 0.0
+) -> Audit:
+    """Unless the controls are `free`, but held over periods, they owe nothing to Pontryagin.
+
+    A state that stays below `noise` is measured against that, and not against its own peak.
+    """
+    along, widths = Along(problem, path, GAUSS), np.diff(path.edges)
+    with np.errstate(all="ignore"):
+        point = along.parts()
+        residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
+        integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
+        violation, sizes = path_violation(problem, path)
+        pressed = violation.max(axis=1, initial=-1) > -1e-6
+        gap = missed = np.zeros(len(widths))
+        if free and problem.controls:
+            gain = _local_gain(along, point, pressed)
+            gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point) * ~pressed)
+            if may_bend_down(problem.graph, point):
+                further = np.maximum(scan(problem, along)[1] - 2 * gain, 0.0)
+                missed = widths * (further @ GAUSS_WEIGHTS) * ~pressed
+        peaks = np.maximum(_peaks(along.states), noise)
+        return Audit(
+            integrand @ GAUSS_WEIGHTS - path.accrued,
+            gap,
+            missed,
+            _trespass(path, violation * sizes),
+            _local_error(residual, peaks),
+            _leak(residual / peaks, along, path),
+            violation,
+            is_flat(point),
+            pressed,
+            pressed[:, None] & shape_of(problem.graph).steering,
+            float(np.abs(path.accrued).sum()),
+        )
+
+
+@per_graph
+def _jacobian(graph: Graph) -> Pointwise:
+    inputs = [graph.t, graph.x, graph.u, graph.w, graph.p]
+    return Pointwise(inputs, [ca.jacobian(graph.rates, graph.x)])
+
+
+def costate_error(problem: Problem, path: Path) -> np.ndarray:
+    """The costates' largest local error in each cell, relative to their peaks."""
+    along, widths = Along(problem, path, GAUSS), np.diff(path.edges)[:, None, None]
+    residual = widths * along.parts().pull + path.costates.rises(GAUSS)
+    # A stiff mode has a large residual, but forgets it at once. An implicit step does likewise.
+    n, middles = len(problem.states), Along(problem, path, (0.5,)).inputs()[:5]
+    transposed = np.nan_to_num(_jacobian(problem.graph)(*middles)[0], posinf=0, neginf=0)
+    damping = np.eye(n) - 0.2 * widths * transposed.reshape(-1, n, n)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
+    # A costate that is nearly nothing in the objective's terms is only noise.
+    least = 1e-4 * np.abs(along.costates * along.states).max() / _peaks(along.states)
+    return _local_error(residual, np.maximum(_peaks(along.costates), least))
+
+
+def _trespass(path: Path, excess: np.ndarray) -> np.ndarray:
+    """A multiplier at a cell's end may belong to a peak in the next cell, so that counts too."""
+    masses = np.abs(path.pressures.means()) * np.diff(path.edges)[:, None]
+    nearby = masses + 0.5 * np.roll(masses, 1, axis=0)
+    return (nearby * np.maximum(excess, 0)).sum(axis=1)
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    peaks = np.abs(values).max(axis=(0, 1))
+    return peaks + 1e-9 * peaks.max(initial=0) + 1e-300
+
+
+def _local_error(residual: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """The residual changes sign twice or more in a cell, so little of it accumulates."""
+    return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / peaks).max(axis=1)
+
+
+def _leak(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
+    ranges = np.nan_to_num(along.high - along.low, posinf=0)
+    sizes = np.maximum(_peaks(along.controls), 0.01 * np.minimum(ranges, 1))
+    clipped = GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / sizes
+    leaked = np.abs(GAUSS_WEIGHTS @ residual).max(axis=1)
+    return leaked + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
+
+
+def _gain_at_ends(along: Along, point: Point) -> np.ndarray:
+    """By cell, what a switch would gain before the first of all the points or after the last."""
+    gain, reach = np.zeros(len(along.times)), np.nan_to_num(along.high - along.low, posinf=0)
+    for end, inner in (0, 1), (-1, -2):
+        near, far = point.slope[end, end], point.slope[end, inner]
+        outer = near + (near - far) * GAUSS[0] / (GAUSS[1] - GAUSS[0])
+        switches = (outer * near < 0) & is_flat(point)[end]
+        gain[end] += GAUSS[0] / 2 * (reach * outer**2 / np.abs(outer - near))[switches].sum()
+    return gain
+
+
+def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:
+    """What a quadratic model of H promises at each point, summed over the controls."""
+    u, low, high = along.controls, along.low, along.high
+    reach = np.where(high - low < np.inf, high - low, np.maximum(np.abs(u).max(axis=(0, 1)), 1))
+    room = np.minimum(np.where(point.slope > 0, u - low, high - u), reach)
+    # On a singular or constrained arc H is flat, and the true control is near its neighbours'.
+    padded = np.concatenate([u[:1], u, u[-1:]])
+    spread = np.ptp(np.concatenate([padded[:-2], u, padded[2:]], axis=1), axis=1, keepdims=True)
+    singular = ((u > low) & (u < high)).all(axis=1, keepdims=True) | pressed[:, None, None]
+    swing = np.abs(point.slope - (GAUSS_WEIGHTS @ point.slope)[:, None])
+    flat = np.where(singular, swing * spread, np.abs(point.slope) * room)
+    move = np.abs(along.newton_step(point))
+    convex = move * (np.abs(point.slope) - 0.5 * move * point.curvature)
+    return np.where(point.curvature > 0, convex, flat).sum(axis=-1)
+
+
+@per_graph
+def path_sides(graph: Graph) -> Pointwise:
+    paths = graph.of_kind("path")
+    sides = [ca.vertcat(*(c.direction * getattr(c, s) for c in paths)) for s in ("left", "right")]
+    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], sides)
+
+
+def relative_excess(problem: Problem, inputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """By how much each path constraint is exceeded relative to its size, and that size."""
+    left, right = path_sides(problem.graph)(*inputs[:5])
+    size = np.maximum(np.abs(left), np.abs(right)).reshape(-1, left.shape[-1]).max(axis=0)
+    equality = np.array([c.equality for c in problem.graph.of_kind("path")])
+    # Both sides of `g == 0` vanish, which leaves only the unit to measure against.
+    size = np.where((size > 0) & ~(equality & (size < 1e-2) & ~right.any()), size, 1.0)
+    return np.where(equality, np.abs(left - right), left - right) / size, size
+
+
+def path_violation(problem: Problem, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """As `relative_excess`, the worst in each cell."""
+    if not problem.graph.of_kind("path"):
+        return np.empty((len(path.edges) - 1, 0)), np.empty(0)
+    excess, size = relative_excess(problem, Along(problem, path, BETWEEN).inputs())
+    return excess.max(axis=1), size

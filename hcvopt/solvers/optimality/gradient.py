@@ -1,0 +1,52 @@
+"""The optimum's gradient, by the envelope theorem: that of the Lagrangian at a fixed policy."""
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, symbolic
+from hcvopt.solvers.trajectories.curve import ENDS, GAUSS, GAUSS_WEIGHTS
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.pointwise import Pointwise
+from hcvopt.solvers.trajectories.timeline import forcing
+
+
+@per_graph
+def _effects(graph: Graph) -> Pointwise:
+    return Pointwise(symbolic(graph).inputs, [ca.gradient(symbolic(graph).value, graph.p)])
+
+
+@per_graph
+def _trigger_slopes(graph: Graph) -> Pointwise:
+    triggers = forcing(graph).triggers
+    slopes = [ca.jacobian(triggers, symbols).T for symbols in (graph.t, graph.w, graph.p)]
+    return Pointwise([graph.t, graph.w, graph.p], [triggers, *slopes])
+
+
+def gradient_along(problem: Problem, path: Path) -> np.ndarray:
+    """d objective / d each initial state, then each parameter."""
+    ends = Along(problem, path, ENDS)
+    (effects,) = _effects(problem.graph)(*Along(problem, path, GAUSS).inputs())
+    total = np.diff(path.edges) @ (GAUSS_WEIGHTS @ effects)
+    total += at_horizon(problem, ends, path.prices)[1]
+    if forcing(problem.graph).moves_jumps:
+        total += _moving_jumps(problem, path, ends)
+    return problem.graph.sign * np.append(ends.costates[0, 0], total)
+
+
+def _moving_jumps(problem: Problem, path: Path, ends: Along) -> np.ndarray:
+    """Delaying a jump swaps a moment of the later Hamiltonian for one of the earlier."""
+    total, value = np.zeros(len(problem.parameters)), ends.value()
+    t, _, _, w, p = ends.inputs()[:5]
+    triggers, by_time, by_inputs, by_parameters = _trigger_slopes(problem.graph)(t, w, p)
+    crossed = (triggers[:-1, 1] >= 0) != (triggers[1:, 0] >= 0)
+    for cell in np.flatnonzero(crossed.any(axis=1)):
+        # Where several triggers cross together, the objective has a kink, and the first decides.
+        first, count = crossed[cell].argmax(), crossed.shape[1]
+        drift = (w[cell, 1] - w[cell, 0]) / (t[cell, 1] - t[cell, 0])
+        rate = by_time[cell, 1, first] + by_inputs[cell, 1].reshape(count, -1)[first] @ drift
+        if rate:
+            delay = -by_parameters[cell, 1].reshape(count, -1)[first] / rate
+            total += (value[cell, 1] - value[cell + 1, 0]) * delay
+    return total

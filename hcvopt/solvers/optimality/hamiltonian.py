@@ -1,0 +1,178 @@
+"""The Hamiltonian of a problem, its shape in the controls, and its values along a Path."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.codegen.programs import excesses as end_excesses
+from hcvopt.codegen.programs import integrands
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.solvers.trajectories.curve import Fractions, points_in
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.pointwise import Pointwise
+from hcvopt.solvers.trajectories.sampling import arguments
+
+
+class Symbolic(NamedTuple):
+    """H = cost + costates . rates + pressures . excesses, for minimising."""
+
+    inputs: list[ca.SX]  # t, x, u, w, p, costates, prices of the integrals, pressures
+    cost: ca.SX  # the running cost and the priced integrands
+    excesses: ca.SX  # positive where a path constraint is violated
+    value: ca.SX
+
+
+class Shape(NamedTuple):
+    """How H depends on each control."""
+
+    affine: np.ndarray  # linearly
+    bent: np.ndarray  # by more than a parabola
+    coupled: np.ndarray  # together with another
+    steering: np.ndarray  # through a path constraint, or its rate of change
+
+    @property
+    def curved(self) -> bool:
+        """Whether H is more than a sum of parabolas in single controls."""
+        return bool(self.bent.any() or self.coupled.any())
+
+
+class Point(NamedTuple):
+    """The Hamiltonian's parts, each (cells, points, size)."""
+
+    rates: np.ndarray
+    cost: np.ndarray
+    excesses: np.ndarray
+    slope: np.ndarray  # in each control
+    curvature: np.ndarray
+    pull: np.ndarray  # d H / d states
+
+
+def is_flat(point: Point) -> np.ndarray:
+    """Whether H is nowhere convex in a control within a cell, (cells, controls)."""
+    return np.logical_not((point.curvature > 0).any(axis=1))
+
+
+@per_graph
+def symbolic(graph: Graph) -> Symbolic:
+    running = integrands(graph)
+    paths = [c.direction * (c.left - c.right) for c in graph.of_kind("path")]
+    excesses = ca.vertcat(ca.SX(0, 1), *paths)
+    costates, prices = ca.SX.sym("l", len(graph.states)), ca.SX.sym("v", running.numel() - 1)
+    pressures = ca.SX.sym("m", len(paths))
+    cost = ca.dot(ca.vertcat(1, prices), running)
+    value = cost + ca.dot(costates, graph.rates) + ca.dot(pressures, excesses)
+    inputs = [graph.t, graph.x, graph.u, graph.w, graph.p, costates, prices, pressures]
+    return Symbolic(inputs, cost, excesses, value)
+
+
+@per_graph
+def shape_of(graph: Graph) -> Shape:
+    second = ca.sparsify(ca.hessian(symbolic(graph).value, graph.u)[0])
+    rows, columns = map(np.array, second.sparsity().get_triplet())
+    controls = np.arange(len(graph.controls))
+    slope = ca.gradient(symbolic(graph).value, graph.u)
+    # min, max and abs bend H although their second derivative is zero.
+    kinked = ca.depends_on(slope, graph.u) and _has_kink_in(graph, slope)
+    bent = [kinked or ca.depends_on(second[j, j], graph.u[j]) for j in controls.tolist()]
+    diagonal, across = (np.isin(controls, rows[(rows == columns) == on]) for on in (True, False))
+    paths = symbolic(graph).excesses
+    steered = ca.vertcat(paths, ca.jacobian(paths, graph.x) @ graph.rates)
+    steering = np.isin(controls, ca.jacobian_sparsity(steered, graph.u).get_col())
+    return Shape(~diagonal, np.array(bent, bool), across, steering)
+
+
+def may_bend_down(graph: Graph, point: Point) -> bool:
+    """Whether H may have a lower minimum elsewhere in the box, as a convex quadratic cannot."""
+    return shape_of(graph).curved or bool((point.curvature < 0).any())
+
+
+def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:
+    function = ca.Function("f", symbolic(graph).inputs, [slope])
+    nodes, kinks = function.instructions_sx(), (ca.OP_SIGN, ca.OP_LE, ca.OP_LT)
+    found = [
+        nodes[k] for k in range(function.n_instructions()) if function.instruction_id(k) in kinks
+    ]
+    return ca.depends_on(ca.vertcat(ca.SX(0, 1), *found), graph.u)
+
+
+@per_graph
+def _parts(graph: Graph) -> Pointwise:
+    inputs, cost, excesses, value = symbolic(graph)
+    slope, pull = ca.gradient(value, graph.u), ca.gradient(value, graph.x)
+    curvature = ca.diag(ca.jacobian(slope, graph.u)) if graph.controls else ca.SX(0, 1)
+    return Pointwise(inputs, [graph.rates, cost, excesses, slope, curvature, pull])
+
+
+@per_graph
+def value_of(graph: Graph) -> Pointwise:
+    return Pointwise(symbolic(graph).inputs, [symbolic(graph).value])
+
+
+class Along:
+    """A Path at some fractions of each cell, and the Hamiltonian there."""
+
+    def __init__(self, problem: Problem, path: Path, fractions: Fractions) -> None:
+        self.problem = problem
+        self.low, self.high = control_bounds(problem)
+        self.times = points_in(path.edges, fractions)
+        self.states, self.costates = path.states.within(fractions), path.costates.within(fractions)
+        self.controls = path.controls.within(fractions).clip(self.low, self.high)
+        self.pressures = path.pressures.within(fractions)
+        self._prices = path.prices[: len(problem.graph.of_kind("integral"))]
+
+    def inputs(self, controls: np.ndarray | None = None) -> list[np.ndarray]:
+        controls = self.controls if controls is None else controls
+        given = arguments(self.problem, self.times, self.states, controls)
+        return [*given, self.costates, self._prices, self.pressures]
+
+    def parts(self, controls: np.ndarray | None = None) -> Point:
+        controls = self.controls if controls is None else controls
+        point = Point(*_parts(self.problem.graph)(*self.inputs(controls)))
+        if not shape_of(self.problem.graph).bent.any():
+            return point
+        # Derivatives come from a hair inside the bounds, as sqrt(u) has none at 0.
+        hair = 1e-12 * np.minimum(self.high - self.low, 1.0)
+        inside = controls.clip(self.low + hair, self.high - hair)
+        inner = Point(*_parts(self.problem.graph)(*self.inputs(inside)))
+        return point._replace(slope=inner.slope, curvature=inner.curvature)
+
+    def value(self, controls: np.ndarray | None = None) -> np.ndarray:
+        """H (..., cells, points), under other controls if they are given."""
+        return value_of(self.problem.graph)(*self.inputs(controls))[0][..., 0]
+
+    def newton_step(self, point: Point) -> np.ndarray:
+        """The move of each control to its minimum of H, where H is convex in it."""
+        convex = point.curvature > 0
+        step = -point.slope / np.where(convex, point.curvature, np.inf)
+        return (self.controls + step).clip(self.low, self.high) - self.controls
+
+
+@per_graph
+def _transversality(graph: Graph) -> Pointwise:
+    excess = end_excesses(graph, ca.SX(integrands(graph).numel(), 1))
+    prices = ca.SX.sym("v", excess.numel())
+    final = graph.sign * graph.terminal + ca.dot(prices, excess)
+    slopes = [ca.gradient(final, symbols) for symbols in (graph.x, graph.p)]
+    return Pointwise([*symbolic(graph).inputs[:5], prices], slopes)
+
+
+def at_horizon(problem: Problem, along: Along, prices: np.ndarray) -> list[np.ndarray]:
+    """The terminal cost's and priced constraints' slopes in the states and in the parameters.
+
+    The last point of `along` must be the end of its cell.
+    """
+    last = [part[-1, -1] if part.ndim > 1 else part for part in along.inputs()[:5]]
+    return _transversality(problem.graph)(*last, prices)
+
+
+def trial_levels(problem: Problem) -> np.ndarray:
+    """Constant policies to start from, (policies, controls): at rest, midway, and both ends."""
+    low, high = control_bounds(problem)
+    rest = np.clip(0.0, low, high)
+    top, bottom = (np.where(np.isfinite(e), e, rest + s) for e, s in ((high, 1), (low, -1)))
+    levels = np.array([rest, (top + bottom) / 2, top, bottom])
+    return (
+        levels[np.sort(np.unique(levels, axis=0, return_index=True)[1])] if len(low) else levels[:1]
+    )

@@ -1,0 +1,78 @@
+"""Search the whole box of controls for a lower Hamiltonian than a stationary point gives."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.model.problem import Problem, shared_cache
+from hcvopt.solvers.optimality.hamiltonian import Along, shape_of
+from hcvopt_kernels.layout import RESPONSES
+
+_KEEP = (1.0, 0.0)
+_GRID = np.linspace(0, 1, 9)[1:-1]
+_NUDGES = np.array([0.04, 1e-3, 3e-5])
+_MAX_CORNERS = 32
+
+
+class Probes(NamedTuple):
+    """Trial controls `u * factor + offset`. The other controls respond to the first `descents`."""
+
+    rules: np.ndarray  # (probes, controls, 2)
+    descents: int
+
+
+def probes_of(problem: Problem) -> Probes:
+    cache = shared_cache(problem)
+    if "probes" not in cache:
+        cache["probes"] = _planned(problem)
+    return cache["probes"]
+
+
+def _planned(problem: Problem) -> Probes:
+    """Each control takes its bounds, and more values unless H is a parabola. Then the corners."""
+    shape, m = shape_of(problem.graph), len(problem.controls)
+    descents: list[list[tuple[float, float]]] = []
+    others: list[list[tuple[float, float]]] = []
+    sides = []
+    for j, (low, high) in enumerate(problem.controls.values()):
+        ends = [(0.0, end) for end in (low, high) if abs(end) < np.inf]
+        if len(ends) < 2:
+            inner = [(factor, 0.0) for factor in (-4, -1, 0, 0.5, 0.9, 1.1, 2, 8)]
+            inner += [(1.0, offset) for offset in (-10, -1, -0.1, -1e-3, 1e-3, 0.1, 1, 10)]
+        else:
+            inner = [(0.0, low + share * (high - low)) for share in _GRID]
+            inner += [(1.0, share * (high - low)) for share in (*_NUDGES, *-_NUDGES)]
+        for rule in ends + inner * bool(shape.bent[j] or len(ends) < 2):
+            probe = [rule if i == j else _KEEP for i in range(m)]
+            (descents if shape.coupled[j] and rule in ends else others).append(probe)
+        sides.append(ends if ends and shape.coupled[j] else [_KEEP])
+    if shape.coupled.any():
+        others += map(list, itertools.islice(itertools.product(*sides), _MAX_CORNERS))
+    rules = np.array(descents + others, np.float64).reshape(len(descents) + len(others), m, 2)
+    return Probes(rules, len(descents))
+
+
+def trials(problem: Problem, along: Along, respond: bool = True) -> Iterator[np.ndarray]:
+    """The controls to try at each point, as hcvopt_kernels.checks tries them."""
+    rules, descents = probes_of(problem)
+    for i, (factors, offsets) in enumerate(rules.swapaxes(1, 2)):
+        trial = (along.controls * factors + offsets).clip(along.low, along.high)
+        yield trial
+        for response in range(RESPONSES * (respond and i < descents)):
+            point = along.parts(trial)
+            stiffness = np.maximum(point.curvature, np.abs(point.slope) / (along.high - along.low))
+            moved = (trial - point.slope / (stiffness + 1e-300)).clip(along.low, along.high)
+            trial = np.where((factors == 0) & (2 * response < RESPONSES), trial, moved)
+            yield trial
+
+
+def scan(problem: Problem, along: Along) -> tuple[np.ndarray, np.ndarray]:
+    """The best of the trials at each point, and how much lower H is there."""
+    best, current = along.controls, along.value()
+    lowest = current
+    for trial in trials(problem, along):
+        value = along.value(trial)
+        best, lowest = np.where((value < lowest)[..., None], trial, best), np.fmin(value, lowest)
+    return best, current - lowest

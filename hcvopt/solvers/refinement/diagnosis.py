@@ -1,0 +1,157 @@
+"""Say why a solve failed, in the problem's own terms."""
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.errors import SolveError
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.solvers.optimality.error_estimate import relative_excess
+from hcvopt.solvers.refinement.initial_guess import Pilot
+from hcvopt.solvers.refinement.marking import PATH_SLACK, Attempt
+from hcvopt.solvers.simulation.replay import carry_out
+from hcvopt.solvers.trajectories.options import Options
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.sampling import arguments
+
+
+def diagnosed(error: SolveError, problem: Problem, path: Path, pilot: Pilot) -> SolveError:
+    """A more telling error than the method's own, if the last iterate suggests one."""
+    if pilot.failure is not None:
+        cause = f"{pilot.failure.cause} Every policy tried fails."
+        return SolveError(cause, pilot.failure.advice, pilot.failure.status)
+    if error.status == "infeasible" and pilot.feasible:
+        cause = "The solver loses its way, although a constant policy meets the constraints."
+        return SolveError(cause, "Give a `start`, or try the other method.", "not converged")
+    with np.errstate(all="ignore"):
+        found = _unbounded(problem, path, pilot, error.status == "unbounded")
+        if found is not None and problem.graph.constraints and _replayed(problem, path, True):
+            found = None  # It got there by breaking a constraint.
+        if found is None and error.status != "unresolved":
+            found = _replayed(problem, path, error.status == "infeasible")
+    return found or error
+
+
+def _unbounded(problem: Problem, path: Path, pilot: Pilot, certain: bool) -> SolveError | None:
+    if not (certain or path.cost < -1e8 * (pilot.size or 1.0)):
+        return None
+    low, high = control_bounds(problem)
+    controls = np.nan_to_num(np.abs(path.controls.means())) * (high - low == np.inf)
+    states = np.nan_to_num(np.abs(path.states.means()), nan=np.inf)
+    states /= np.where(pilot.peaks > 0, pilot.peaks, 1.0)
+    kind, values = ("control", controls) if controls.any() else ("state", states)
+    cell, column = np.unravel_index(values.argmax(), values.shape)
+    name = list(getattr(problem, f"{kind}s"))[column]
+    return SolveError(
+        f"The problem is unbounded: the objective keeps improving as the {kind} '{name}' grows "
+        f"without limit near t = {path.edges[cell]:.6g}.",
+        "Bound the controls, add a cost of effort, or check objective.sense.",
+        "unbounded",
+    )
+
+
+def _replayed(problem: Problem, path: Path, infeasible: bool) -> SolveError | None:
+    """What goes wrong when the last policy is really carried out."""
+    if not np.isfinite(path.controls.coefficients).all():
+        return None
+    try:
+        misses = sorted(carry_out(problem, path, 1e-8)[1], reverse=True)
+    except SolveError as error:
+        return SolveError(f"{error.cause} That is under the last policy tried.", *error.args[1:])
+    least = 1e-6 if infeasible else 1e-3
+    missed = [f"'{miss.label}' ({miss.detail})" for miss in misses if miss.excess > least]
+    if not missed:
+        return None
+    cause = f"No policy was found that meets the constraint {', or '.join(missed[:3])}."
+    return SolveError(
+        "The problem seems infeasible. " * infeasible + cause,
+        "Relax it or another constraint, or widen the controls' bounds.",
+        "infeasible" if infeasible else "not converged",
+    )
+
+
+def check_start(problem: Problem, slack: float) -> None:
+    """No control can mend a path constraint that the initial state already breaks."""
+    graph, (low, high) = problem.graph, control_bounds(problem)
+    start = value_vector(problem)[None, : len(problem.states)]
+    with np.errstate(all="ignore"):
+        excess = relative_excess(
+            problem, arguments(problem, np.zeros(1), start, np.clip(0, low, high))
+        )
+    for constraint, value, fixed in zip(
+        graph.of_kind("path"), excess[0][0], _on_states(graph), strict=True
+    ):
+        if fixed and value > max(slack, 1e-12):
+            raise SolveError(
+                f"The problem is infeasible: the initial state breaks the constraint "
+                f"'{constraint.label}' at t = 0.",
+                "Relax it, or change the initial state.",
+                "infeasible",
+            )
+
+
+@per_graph
+def _on_states(graph: Graph) -> list[bool]:
+    return [not ca.depends_on(c.left - c.right, graph.u) for c in graph.of_kind("path")]
+
+
+def oscillating(relaxation: float, path: Path) -> SolveError:
+    return SolveError(
+        f"The textbook sweep with weight {relaxation:g} does not converge.",
+        "Leave out `relaxation` for safeguarded steps, or try a smaller weight.",
+        "not converged",
+        path,
+    )
+
+
+def stalled(attempt: Attempt, method: str, options: Options) -> SolveError:
+    if options.relaxation:
+        return oscillating(options.relaxation, attempt.path)
+    return SolveError(
+        f"The {method} stalls with a relative error near {attempt.error:.1e}.",
+        "Try the other method, or smooth any abs, min or max.",
+        "not converged",
+    )
+
+
+def extinguished(state: str) -> SolveError:
+    return SolveError(
+        f"The state '{state}' falls below a millionth of its peak and is lost in the solver's "
+        "errors, although it would grow again.",
+        'Use method="sweep", or give it a small inflow, such as imported cases.',
+        "unresolved",
+    )
+
+
+def too_coarse(attempt: Attempt, tol: float) -> SolveError:
+    fault = f"the objective's relative error is about {attempt.error:.1e}"
+    if attempt.error <= tol:
+        fault = "the states or the path constraints are not resolved"
+    return SolveError(
+        f"The mesh of {len(attempt.errors)} cells is too coarse for tol = {tol:g}: {fault}.",
+        "Leave out `mesh`, give a finer one, or loosen tol.",
+        "unresolved",
+    )
+
+
+def unresolved(attempt: Attempt | None, method: str, tol: float) -> SolveError:
+    assert attempt is not None, "setbacks run out before rounds do"
+    edges, report = attempt.path.edges, attempt.report
+    if attempt.missed.sum() > max(attempt.errors.sum(), tol / 2):
+        return SolveError(
+            "The control does not minimise the Hamiltonian near "
+            f"t = {edges[attempt.missed.argmax()]:.6g}, and no nearby policy does.",
+            "The optimum may chatter: make the cost convex in the controls, or give `periods`.",
+            "not minimal",
+        )
+    what, errors = "the objective's error", attempt.errors
+    if attempt.error <= tol:
+        what, errors = "the states' error", report.wobble
+        if report.violation.max(initial=0) > PATH_SLACK * tol:
+            what, errors = "a path constraint's violation", report.violation.max(axis=1).clip(0)
+    return SolveError(
+        f"The {method} cannot meet tol = {tol:g}: on {len(errors)} cells {what} is about "
+        f"{errors.sum():.1e}, mostly near t = {edges[errors.argmax()]:.6g}.",
+        "Loosen tol, or smooth what is abrupt there.",
+        "unresolved",
+    )

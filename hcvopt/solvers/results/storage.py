@@ -1,0 +1,93 @@
+"""A Solution as one file: a zip of NumPy arrays and a JSON header, read without pickle.
+
+The header holds `format`, `version`, the problem's sections, the settings and the scalar results.
+The arrays hold the table's `times` and `states`, and each Curve as NAME_edges and NAME_terms.
+"""
+
+import io
+import json
+import zipfile
+import zlib
+from importlib.metadata import version
+from pathlib import Path as FilePath
+
+import numpy as np
+
+from hcvopt.errors import ProblemError
+from hcvopt.io.output import PathLike, write_bytes
+from hcvopt.model.problem import restore
+from hcvopt.solvers.results.solution import Detail, Solution
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.options import Options, checked
+from hcvopt.solvers.trajectories.path import Path
+
+FORMAT, VERSION = "hcvopt solution", 1
+MAX_BYTES = 2**31
+_FACTS = ("objective", "error_estimate", "method", "iterations", "converged", "reason")
+_CURVES = ("states", "costates", "pressures")
+
+
+def save(solution: Solution, file: PathLike, overwrite: bool) -> None:
+    times, states, controls, path = solution._detail
+    header = {"format": FORMAT, "version": VERSION, "written_by": version("hcvopt")}
+    header |= {"problem": solution.problem.to_dict(), "settings": solution.settings}
+    header |= {name: getattr(solution, name) for name in _FACTS}
+    arrays, curves = {"times": times, "states": states}, {"controls": controls}
+    if path is not None:
+        curves |= {name: getattr(path, name) for name in _CURVES}
+        arrays |= {"prices": path.prices, "accrued": path.accrued}
+        if solution.converged:
+            arrays["gradient"] = solution._gradient
+    for name, curve in curves.items():
+        arrays |= {f"{name}_edges": curve.edges, f"{name}_terms": curve.coefficients}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    data = io.BytesIO()
+    np.savez_compressed(data, allow_pickle=False, **arrays)
+    write_bytes(file, data.getvalue(), overwrite=overwrite)
+
+
+def load(file: PathLike) -> Solution:
+    try:
+        with FilePath(file).open("rb") as stream:
+            if sum(member.file_size for member in zipfile.ZipFile(stream).infolist()) > MAX_BYTES:
+                raise ProblemError(f"it unpacks to more than the limit of {MAX_BYTES:,} bytes.")
+            stream.seek(0)
+            return _solution(dict(np.load(stream, allow_pickle=False)))
+    except ProblemError as error:
+        raise ProblemError(f"{file}: {error}") from None
+    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise ProblemError(f"{file}: {error.strerror}.") from None
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, MemoryError,
+        AttributeError, LookupError, TypeError, ValueError,
+    ):  # fmt: skip
+        raise ProblemError(f"{file}: not a saved hcvopt solution, or a damaged one.") from None
+
+
+def _solution(arrays: dict[str, np.ndarray]) -> Solution:
+    header = json.loads(arrays["header"].tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError
+    if header["version"] > VERSION:
+        raise ProblemError(f"it has format version {header['version']}. Upgrade hcvopt to read it.")
+
+    def curve(name: str, columns: int) -> Curve:
+        edges, terms = arrays[f"{name}_edges"], arrays[f"{name}_terms"]
+        if terms.shape[::2] != (len(edges) - 1, columns):
+            raise ValueError
+        return Curve(edges, terms)
+
+    problem, facts = restore(header["problem"]), {name: header[name] for name in _FACTS}
+    n, controls, path = len(problem.states), curve("controls", len(problem.controls)), None
+    if "prices" in arrays:
+        cost, paths = problem.graph.sign * facts["objective"], len(problem.graph.of_kind("path"))
+        curves = curve("states", n), controls, curve("costates", n)
+        path = Path(*curves, arrays["prices"], curve("pressures", paths), cost, arrays["accrued"])
+    states = arrays["states"].reshape(len(arrays["times"]), n)
+    options = checked(Options(**header["settings"]))
+    solution = Solution(
+        problem, options=options, detail=Detail(arrays["times"], states, controls, path), **facts
+    )
+    if "gradient" in arrays:
+        solution._gradient = arrays["gradient"]
+    return solution

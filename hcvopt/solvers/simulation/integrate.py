@@ -1,0 +1,161 @@
+"""Integrate a model under given controls: by the compiled pair, or implicitly if it is stiff."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.codegen.entries import address, entry, workspace
+from hcvopt.codegen.programs import simulation_model
+from hcvopt.errors import SolveError
+from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
+from hcvopt.solvers.trajectories.timeline import inputs_at, timeline
+from hcvopt_kernels.layout import SIMULATION, Status, workspace_rows
+
+MAX_STEPS = 2_000_000
+_NO_TIMES = np.empty(0)
+
+
+class Course(NamedTuple):
+    """The segments that an integration follows, as hcvopt.codegen.programs describes them."""
+
+    segments: np.ndarray
+    scheduled: bool
+    times: np.ndarray  # where to report
+
+
+class Runs(NamedTuple):
+    """The outcome for each scenario."""
+
+    endings: np.ndarray  # (scenarios, states + 4) as hcvopt_kernels.tsit5 describes them
+    reports: np.ndarray  # (scenarios, times, states + 1) with the running cost last
+    trails: np.ndarray  # (scenarios, steps, states + 2) states, running cost and time; then NaN
+    implicit: np.ndarray
+
+    @property
+    def objective(self) -> np.ndarray:
+        return self.endings[:, -4]
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.endings[:, -3]
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.endings[:, -1]
+
+
+def is_level(schedule: Curve) -> bool:
+    return schedule.coefficients.shape[:2] == (1, 1)
+
+
+def plan_course(
+    problem: Problem, schedule: Curve | None = None, times: np.ndarray = _NO_TIMES, pieces: int = 1
+) -> Course:
+    """Segments that end at every knot and time to report. With no schedule, levels are used."""
+    line = timeline(problem).edges
+    edges = merged(line, times, _NO_TIMES if schedule is None else schedule.edges)
+    edges = subdivided(edges, pieces) if pieces > 1 else edges
+    m, widths = len(problem.controls), np.diff(edges)[:, None]
+    signals = np.zeros((len(widths), m + len(problem.inputs), 5))
+    signals[..., 3:] = -np.inf, np.inf
+    signals[:, :m, 3], signals[:, :m, 4] = control_bounds(problem)
+    if schedule is not None or problem.inputs:
+        points = points_in(edges, SIMPSON)
+        controls = np.zeros((*points.shape, m)) if schedule is None else schedule(points)
+        values = np.concatenate([controls, inputs_at(problem, points)], axis=-1)
+        parabolas = Curve.through(edges, SIMPSON, values).coefficients
+        signals[..., :3] = parabolas.swapaxes(1, 2) / (widths ** np.arange(3))[:, None]
+    heads = np.column_stack([edges[:-1], edges[1:], np.zeros(len(widths))])
+    segments = np.column_stack([heads, signals.reshape(len(widths), -1)])
+    if len(times):
+        # Each time is reported by an empty copy of the segment that it ends, so they may repeat.
+        nearest = np.rint(np.interp(times, edges, np.arange(len(edges)))).astype(int)
+        marks = segments[np.maximum(nearest - 1, 0)]
+        marks[:, 1], marks[:, 2] = edges[nearest], 1.0
+        first = (np.diff(nearest, prepend=0) > 0) & (nearest > 0)
+        segments[nearest[first] - 1, 2] = 1.0
+        segments = np.insert(segments, nearest[~first], marks[~first], axis=0)
+    return Course(segments, schedule is not None, times)
+
+
+def scenario_rows(problem: Problem, levels: np.ndarray) -> np.ndarray:
+    """The problem's own values, once for each row of control levels."""
+    values = value_vector(problem)
+    rows = np.empty((len(levels), len(values) + levels.shape[1]))
+    rows[:, : len(values) - 1], rows[:, len(values) - 1 : -1] = values[:-1], levels
+    rows[:, -1] = values[-1]
+    return rows
+
+
+def integrate(
+    problem: Problem, course: Course, rows: np.ndarray, tol: float, width: int = 1, trail: int = 0
+) -> Runs:
+    """Integrate each row of values with this local tolerance, keeping its first `trail` steps."""
+    count, n = len(rows), len(problem.states)
+    model = simulation_model(problem.graph, width, course.scheduled)
+    columns = np.ascontiguousarray(rows.T)
+    endings, reports = np.empty((n + 4, count)).T, np.empty((count, len(course.times), n + 1))
+    trails = np.full((count, trail, n + 2), np.nan)
+    segments, limit = course.segments, MAX_STEPS + 4 * len(course.segments)
+    record = address(segments), *segments.shape, len(course.times), address(trails), trail
+    settings = np.array([(*record, limit, tol)], SIMULATION)
+    entry("simulate", width)(
+        address(model),
+        address(settings),
+        workspace(width * workspace_rows(model[0])),
+        address(columns),
+        count,
+        address(reports),
+        address(endings.T),
+    )
+    status = endings[:, -3]
+    runs = Runs(endings, reports, trails, status == Status.STIFF)
+    if runs.implicit.any():
+        from hcvopt.solvers.simulation.implicit import integrate_implicitly
+
+        for i in np.flatnonzero(runs.implicit):
+            endings[i] = integrate_implicitly(
+                problem, segments, rows[i], tol, reports[i], trails[i]
+            )
+    return runs
+
+
+def breakdown(problem: Problem, course: Course, row: np.ndarray, ending: np.ndarray) -> SolveError:
+    """Why an integration stopped short, naming the state and the time."""
+    from hcvopt.solvers.simulation.implicit import Rates
+
+    n, time = len(problem.states), ending[-2]
+    names = [f"the state '{name}'" for name in problem.states] + ["the objective"]
+    rates = Rates(problem, row)
+    rates.segment[:] = course.segments[np.searchsorted(course.segments[:-1, 1], time, "right")]
+    state, start = np.append(ending[:n], 0.0), np.append(row[:n], 0.0)
+    with np.errstate(all="ignore"):
+        rate = rates(time, state)
+        growth = np.abs(state) / (np.abs(start).max() or 1.0)
+        blown = growth.max() > 1e6
+        # Look a little ahead, to where the rates cease to be numbers.
+        for step in (0.0, *row[-1] * np.logspace(-14, -5, 10)):
+            ahead = rates(time + step, state + step * np.nan_to_num(rate))
+            if not blown and not np.isfinite(ahead).all():
+                return SolveError(
+                    f"The rate of {names[np.isfinite(ahead).argmin()]} turns NaN or infinite "
+                    f"at t = {time:.6g}.",
+                    "Look there for a division by zero, or a root or logarithm of a negative.",
+                    "not finite",
+                )
+    if blown:
+        return SolveError(
+            f"The state '{list(problem.states)[growth.argmax()]}' blows up at t = {time:.6g}.",
+            "Check the signs in its equation, or shorten the horizon.",
+            "not finite",
+        )
+    if time >= row[-1]:
+        cause = f"The objective is NaN or infinite at t = {time:.6g}."
+        return SolveError(cause, "Check objective.terminal at the final state.", "not finite")
+    fastest = names[(np.abs(rate) / (np.abs(state) + 1e-300))[:n].argmax()]
+    return SolveError(
+        f"The integration stalls at t = {time:.6g}, where {fastest} changes fastest.",
+        "A rate may be singular there, or switch back and forth: smooth it, say with tanh.",
+        "unresolved",
+    )

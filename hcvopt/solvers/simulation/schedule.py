@@ -1,0 +1,155 @@
+"""Turn controls, however the user gives them, into one Curve of parabolas."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hcvopt.errors import ProblemError, suggestion
+from hcvopt.model import sections as check
+from hcvopt.model.expression import canonical
+from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, basis, merged, points_in, subdivided
+
+_FIRST_CELLS, _MAX_CELLS = 250, 200_000
+# Not simple fractions, so that no cycle hides between them and the fitted points.
+_CHECKS = (0.2113248654, 0.7886751346)
+
+
+def resting_levels(problem: Problem) -> np.ndarray:
+    """Each control at 0, or at its bound nearest 0."""
+    return np.clip(0.0, *control_bounds(problem))
+
+
+def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
+    """The controls from 0 to the horizon. Whoever evaluates them clips them to their bounds."""
+    ends = np.array([0.0, value_vector(problem)[-1]])
+    columns = [Curve.constant(ends, level[None]) for level in resting_levels(problem)]
+    names = {canonical(name): (i, name) for i, name in enumerate(problem.controls)}
+    for key, given in _by_name(problem, controls).items():
+        if canonical(str(key)) not in names:
+            known = f" The controls are {', '.join(problem.controls)}." if names else ""
+            hint = suggestion(key, problem.controls) or known or " This problem has none."
+            raise ProblemError(f"controls: '{key}' is not a control.{hint}")
+        column, name = names[canonical(str(key))]
+        columns[column] = _curve(given, name, problem.controls[name], ends, tol)
+    if all(curve.coefficients.shape[:2] == (1, 1) for curve in columns):
+        return Curve.constant(ends, np.array([curve.coefficients.item() for curve in columns]))
+    edges = merged(ends, *(curve.edges for curve in columns))
+    times = points_in(edges, SIMPSON)
+    return Curve.through(edges, SIMPSON, np.concatenate([curve(times) for curve in columns], -1))
+
+
+def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
+    if controls is None:
+        return {}
+    if isinstance(controls, Mapping):
+        return controls
+    if isinstance(controls, str):
+        if controls not in problem.strategies:
+            hint = suggestion(controls, problem.strategies)
+            hint = hint or f" It has {', '.join(problem.strategies) or 'none'}."
+            raise ProblemError(f"controls: the problem has no strategy '{controls}'.{hint}")
+        return problem.strategies[controls]
+    if hasattr(controls, "_detail"):
+        return _of_solution(problem, controls)
+    if hasattr(controls, "columns"):
+        if controls.columns.has_duplicates:
+            raise ProblemError("controls: the table has two columns of one name.")
+        time = [name for name in ("time", "t") if name in controls and name not in problem.controls]
+        return dict((controls.set_index(time[0]) if time else controls).items())
+    if hasattr(controls, "to_dict") and all(isinstance(key, str) for key in controls.keys()):  # noqa: SIM118
+        return controls.to_dict()
+    raise ProblemError(
+        "controls: expected a dict by control, a table, a strategy's name or a Solution, "
+        f"not {type(controls).__name__}."
+    )
+
+
+def _of_solution(problem: Problem, solution: Any) -> dict[str, Curve]:
+    edges, coefficients = solution._detail.controls
+    curves = {}
+    for i, (name, bounds) in enumerate(solution.problem.controls.items()):
+        curve = Curve(edges, coefficients[..., i : i + 1])
+        if problem.controls.get(name, bounds) != bounds:
+            # Its parabolas rely on being clipped to its own bounds.
+            curve = Curve.through(edges, SIMPSON, curve.within(SIMPSON).clip(*bounds))
+            _check_bounds(curve.within(SIMPSON)[:, 1, 0], edges[:-1], name, problem.controls[name])
+        curves[name] = curve
+    return curves
+
+
+def _check_bounds(
+    values: np.ndarray, times: np.ndarray, name: str, bounds: tuple[float, float]
+) -> np.ndarray:
+    """The values as a column."""
+    slack = 1e-9 * np.abs(values)
+    wrong = np.isinf(values) | ~((values >= bounds[0] - slack) & (values <= bounds[1] + slack))
+    if wrong.any():
+        when = f" at t = {times[wrong][0]:g}" if times.size > 1 else ""
+        raise ProblemError(
+            f"controls.{name}: {values[wrong][0]:g}{when} is outside "
+            f"[{bounds[0]:g}, {bounds[1]:g}]."
+        )
+    return values[..., None]
+
+
+def _curve(
+    given: Any, name: str, bounds: tuple[float, float], ends: np.ndarray, tol: float
+) -> Curve:
+    place, checked = f"controls.{name}", partial(_check_bounds, name=name, bounds=bounds)
+    if isinstance(given, Curve):
+        return given
+    if isinstance(given, Mapping):
+        table = check.time_table(given, place)
+        times, values = np.array(table["times"]), np.array(table["values"])
+        if table["interpolation"] == "step":
+            times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
+    elif hasattr(given, "to_numpy"):
+        times, values = _columns(given, place)
+    elif callable(given):
+        return _fitted(lambda times: checked(_call(given, times, place), times), ends, tol, place)
+    else:
+        return Curve.constant(ends, checked(np.array([check.number(given, place)]), ends[:1]))
+    times, values = np.append(times, max(times[-1], ends[1]) * 2), np.append(values, values[-1])
+    return Curve.linear(times, checked(values, times))
+
+
+def _columns(series: Any, place: str) -> tuple[np.ndarray, np.ndarray]:
+    if series.empty or series.index.dtype.kind not in "iuf" or series.dtype.kind not in "iuf":
+        raise ProblemError(f"{place}: expected numbers, indexed by time or with a 'time' column.")
+    times = series.index.to_numpy(float)
+    if type(series.index).__name__ == "RangeIndex" and series.index.name is None:
+        raise ProblemError(f"{place}: has no times. Give it a 'time' column or an index of times.")
+    if not (np.isfinite(times).all() and (np.diff(times) >= 0).all()):
+        raise ProblemError(f"{place}: the times must be finite and must not decrease.")
+    if times[0] > 0:
+        raise ProblemError(f"{place}: time runs from 0, but this table starts at {times[0]:g}.")
+    return times, series.to_numpy(float, na_value=np.nan)
+
+
+def _call(function: Callable[[float], Any], times: np.ndarray, place: str) -> np.ndarray:
+    try:
+        return np.array([float(function(t)) for t in times.ravel().tolist()]).reshape(times.shape)
+    except TypeError as error:
+        raise ProblemError(f"{place}: must take the time and return a number: {error}") from error
+
+
+def _fitted(
+    function: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, tol: float, place: str
+) -> Curve:
+    """Parabolas on cells that are halved until they fit, which also pins down any jump."""
+    edges = subdivided(ends, _FIRST_CELLS)
+    values, stale = np.empty((_FIRST_CELLS, 5, 1)), np.ones(_FIRST_CELLS, bool)
+    while len(edges) < _MAX_CELLS:
+        values[stale] = function(points_in(edges, SIMPSON + _CHECKS)[stale])
+        curve = Curve.through(edges, SIMPSON, values[:, :3])
+        misfit = np.abs(basis(_CHECKS, 3) @ curve.coefficients - values[:, 3:]).max(axis=(1, 2))
+        # A parabola's error is third order but nearly cancels, which leaves fourth order.
+        poor = (misfit > tol**0.75 * np.abs(values).max()) & (np.diff(edges) > 1e-11 * ends[1])
+        if not poor.any():
+            return curve
+        edges = subdivided(edges, 1 + poor)
+        values, stale = np.repeat(values, 1 + poor, axis=0), np.repeat(poor, 1 + poor)
+    raise ProblemError(f"{place}: varies too fast to follow with {_MAX_CELLS:,} pieces.")

@@ -1,0 +1,160 @@
+"""A Mesh as the RK4 kernels see it, and the calls into those kernels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.codegen.entries import address, entry, workspace
+from hcvopt.codegen.programs import sweep_model
+from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, trial_levels
+from hcvopt.solvers.optimality.probes import probes_of
+from hcvopt.solvers.trajectories.curve import ENDS, SIMPSON, Curve, points_in
+from hcvopt.solvers.trajectories.mesh import Mesh
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.timeline import inputs_at
+from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
+
+# Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
+_POINT = [0, 1, 1, 2]
+_LEAD = np.array([0.5, 0.5, 1.0, 0.0])
+_WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
+# A price so high leaves no trace of the objective in a gradient, only of its constraint.
+OVERWHELMING_PRICE = 2.0**200
+
+
+class Evaluation(NamedTuple):
+    """One pass each way, for each scenario. Everything is for minimising."""
+
+    cost: np.ndarray
+    excesses: np.ndarray  # (scenarios, constraints)
+    gradient: np.ndarray  # (scenarios, variables) of the cost and the priced excesses
+    nodes: np.ndarray  # (scenarios, cells + 1, states + sums), if they were kept
+    costates: np.ndarray  # (scenarios, cells + 1, states)
+
+
+class Discretisation:
+    """A problem on one mesh. It stretches with the horizon, and serves any other values."""
+
+    def __init__(self, problem: Problem, mesh: Mesh, joined: np.ndarray | bool = False) -> None:
+        self.mesh, self.index = mesh, mesh.variables(joined)
+        self.fractions = mesh.edges / mesh.edges[-1]
+        self.steps, self.size = len(mesh.held), int(self.index.max(initial=-1)) + 1
+        times, widths = points_in(mesh.edges, SIMPSON)[:, _POINT], np.diff(self.fractions)[:, None]
+        clock = np.stack([times / mesh.edges[-1], widths * _LEAD, widths * _WEIGHT], axis=-1)
+        clock = np.concatenate([clock, inputs_at(problem, times)], axis=-1)
+        stages, first = self.index[:, _POINT], np.append(self.index[0, 0], self.size)
+        shares = np.broadcast_to(clock[..., 2:3], stages.shape)
+        self.limits = np.empty((self.size, 3))
+        self.limits[:, :2] = np.repeat(np.column_stack(control_bounds(problem)), np.diff(first), 0)
+        self.limits[:, 2] = np.bincount(stages.ravel(), shares.ravel(), self.size)
+        self._arrays = [np.ascontiguousarray(a) for a in (clock, stages, first, self.limits)]
+        self.record = np.array([(self.steps, self.size, *map(address, self._arrays))], MESH)
+
+    def variables_of(self, controls: Curve) -> np.ndarray:
+        """The variables nearest these controls, stretched to this mesh's horizon."""
+        values = controls(points_in(self.fractions * controls.edges[-1], SIMPSON))[:, _POINT]
+        weighted = values * self._arrays[0][..., 2:3]
+        totals = np.bincount(self._arrays[1].ravel(), weighted.ravel(), self.size)
+        return (totals / self.limits[:, 2]).clip(self.limits[:, 0], self.limits[:, 1])
+
+    def controls_of(self, variables: np.ndarray, horizon: float) -> Curve:
+        edges = self.mesh.edges if horizon == self.mesh.edges[-1] else self.fractions * horizon
+        return Curve.through(edges, SIMPSON, variables[self.index])
+
+    def evaluate(
+        self,
+        problem: Problem,
+        policy: np.ndarray,
+        scenarios: np.ndarray,
+        width: int = 1,
+        keep: bool = False,
+    ) -> Evaluation:
+        """Rows of values under one policy: the variables, then the constraints' multipliers."""
+        model = sweep_model(problem.graph, width, False)
+        count, n, nodes = len(scenarios), len(problem.states), (self.steps + 1) * keep
+        outcomes = np.empty((count, 2 + model["constraints"][0]))
+        gradient = np.empty((count, self.size))
+        kept = np.empty((count, nodes, n + model["sums"][0])), np.empty((count, nodes, n))
+        space = workspace(width * workspace_rows(model[0], self.steps, self.size))
+        inputs = address(model), address(self.record), space, address(scenarios), count
+        outputs = address(outcomes), address(gradient), 0, *map(address, kept)
+        entry("evaluate", width)(*inputs, address(policy), *outputs)
+        return Evaluation(outcomes[:, 0], outcomes[:, 2:], gradient, *kept)
+
+    def path(self, problem: Problem, variables: np.ndarray, prices: np.ndarray) -> Path:
+        values, n = value_vector(problem), len(problem.states)
+        found = self.evaluate(problem, np.append(variables, prices), values[None], keep=True)
+        states, sums, costates = found.nodes[0, :, :n], found.nodes[0, :, n:], found.costates[0]
+        controls = self.controls_of(variables, values[-1])
+        edges, nothing = controls.edges, Curve.constant(controls.edges, np.empty(0))
+        with np.errstate(all="ignore"):
+            rough = Curve.linear(edges, states), controls, Curve.linear(edges, costates)
+            ends = Along(problem, Path(*rough, prices, nothing), ENDS).parts()
+            return Path(
+                Curve.hermite(edges, states, ends.rates),
+                controls,
+                Curve.hermite(edges, costates, -ends.pull),
+                prices,
+                nothing,
+                float(found.cost[0]),
+                np.diff(sums, axis=0) @ np.append(1.0, prices[: sums.shape[1] - 1]),
+            )
+
+
+class Sweeper:
+    """The compiled sweep over meshes that each halve the last. See hcvopt_kernels.sweep."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        levels: Sequence[Discretisation],
+        *,
+        tol: float,
+        target: float,
+        max_passes: int,
+        memory: int,
+        haste: float = 0.0,
+        relaxation: float = 0.0,
+        scan: bool = False,
+    ) -> None:
+        self.graph, self.levels, self.stride = problem.graph, levels, levels[-1].size
+        self.columns = RESULT_SIZE + len(self.graph.of_kind("integral", "terminal"))
+        starts = trial_levels(problem)
+        probes, descents = probes_of(problem) if scan else (np.empty(0), 0)
+        self._arrays = starts, probes, np.concatenate([level.record for level in levels])
+        lists = address(starts), len(starts), address(probes), len(probes), descents
+        shape = shape_of(self.graph)
+        rules = shape.curved, shape.bent.any(), memory, max_passes, self.stride, tol, target
+        self._settings = np.array([(0, len(levels), 0, *lists, *rules, haste, relaxation)], SWEEP)
+        self._calls: dict[tuple[int, bool], tuple] = {}
+
+    def _prepare(self, width: int, sensitive: bool) -> tuple:
+        model, top = sweep_model(self.graph, width, sensitive), self.levels[-1]
+        rows = workspace_rows(model[0], top.steps, top.size, self._settings["memory"][0])
+        pointers = address(model), address(self._settings), address(self._arrays[-1])
+        call = self._calls[width, sensitive] = entry("sweep", width), width * rows, *pointers
+        return call
+
+    def run(
+        self,
+        scenarios: np.ndarray,
+        results: np.ndarray,
+        policies: np.ndarray | None = None,
+        gradients: np.ndarray | None = None,
+        width: int = 1,
+        warm: tuple[int, np.ndarray] | None = None,
+        only: bool = False,
+    ) -> None:
+        """Fill the outputs. `warm` is a level and a policy to start from; `only` stays there."""
+        key = width, gradients is not None
+        kernel, doubles, model, settings, meshes = self._calls.get(key) or self._prepare(*key)
+        if warm is not None:
+            own = self._settings.copy()
+            own["first_level"], own["warm"] = warm[0], address(warm[1])
+            own["levels"] = warm[0] + 1 if only else len(self.levels)
+            settings = address(own)
+        count = len(scenarios) if scenarios.ndim > 1 else 1
+        outputs = address(results), address(policies), address(gradients)
+        kernel(model, settings, workspace(doubles), meshes, address(scenarios), count, *outputs)

@@ -1,0 +1,167 @@
+"""The sweep's fast route: fixed meshes, each half the last, in a single call of the kernel."""
+
+import numpy as np
+
+from hcvopt.model.problem import Problem, shared_cache, value_vector
+from hcvopt.solvers.optimality.hamiltonian import shape_of
+from hcvopt.solvers.results.solution import Detail, Solution
+from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper
+from hcvopt.solvers.trajectories.curve import Curve, subdivided
+from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
+from hcvopt.solvers.trajectories.options import Options
+from hcvopt.solvers.trajectories.timeline import forcing, timeline
+from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
+
+# The coarsest mesh. Its first steps are short, as a model seldom starts in balance.
+FIRST_EDGES = subdivided(np.array([0, 0.1, 0.35, 2 / 3, 1]), 4)
+LAST_STEPS, DISPLAY_STEPS = 1024, 256
+MEMORY, MAX_PASSES = 4, 60
+# The optimality gap to reach on each mesh, as a share of the tolerance or of the mesh's error.
+GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
+# Gradients and trajectories are first order in the policy's error, and the objective only second.
+FINE_GAP_SHARE = 1e-5
+_MAX_KEPT = 64
+
+
+class Ladder:
+    """The meshes for one problem and its options."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        edges, knots = _graded(required_edges(problem, options)), timeline(problem).knots
+        mesh = mesh_on(problem, options, edges, np.array(False))
+        self.levels: list[Discretisation] = []
+        while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
+            self.levels.append(Discretisation(problem, mesh, ~np.isin(mesh.edges[1:-1], knots)))
+            mesh = mesh.split(2)
+        constrained = bool(problem.graph.constraints)
+        # Multipliers, like gradients, are first order in the policy's error.
+        plain = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
+        self.plain, self.fine = (
+            Sweeper(
+                problem,
+                self.levels,
+                tol=options.tol,
+                target=max(share * options.tol, 1e-16),
+                haste=haste,
+                max_passes=MAX_PASSES * (1 + 4 * constrained),
+                memory=MEMORY,
+                scan=options.periods is None,
+            )
+            for share, haste in (plain, (FINE_GAP_SHARE, 0.0))
+        )
+
+    def level_with(self, steps: int) -> int:
+        """The first level with so many steps, or the last."""
+        enough = (i for i, level in enumerate(self.levels) if level.steps >= steps)
+        return next(enough, len(self.levels) - 1)
+
+
+def _graded(required: np.ndarray) -> np.ndarray:
+    """The required edges, and enough more that no cell is longer than the coarsest mesh's."""
+    wanted, counts = FIRST_EDGES * required[-1], np.arange(len(FIRST_EDGES))
+    progress = np.interp(required, wanted, counts)
+    pieces = np.ceil(np.diff(progress) - 1e-9).astype(int).clip(1)
+    edges = np.interp(subdivided(progress, pieces), counts, wanted)
+    edges[np.append(0, np.cumsum(pieces))] = required
+    return edges
+
+
+def suits_ladder(problem: Problem, options: Options) -> bool:
+    """Halving cannot see a switch that is misplaced within a step, so controls must be smooth.
+
+    Over periods they do not switch, but the kernel cannot look for a lower minimum there.
+    """
+    if options.mesh or options.relaxation or options.max_iterations or options.verbose:
+        return False
+    shape = shape_of(problem.graph)
+    return not (shape.affine.any() if options.periods is None else shape.curved)
+
+
+def ladder_for(problem: Problem, options: Options) -> Ladder:
+    kept = shared_cache(problem).setdefault("ladders", {})
+    key: tuple = options.tol, options.periods
+    force = forcing(problem.graph)
+    if force.present or problem.inputs or isinstance(options.periods, tuple):
+        key += (timeline(problem).edges.tobytes(),)
+    if (found := kept.get(key)) is None:
+        if len(kept) > _MAX_KEPT:
+            kept.clear()
+        found = kept[key] = Ladder(problem, options)
+    return found
+
+
+class Rung:
+    """Where a climb ended. Trajectories and the gradient are derived from it when asked for."""
+
+    __slots__ = ("ladder", "policy", "problem", "result")
+
+    def __init__(
+        self, problem: Problem, ladder: Ladder, result: np.ndarray, policy: np.ndarray
+    ) -> None:
+        self.problem, self.ladder, self.result, self.policy = problem, ladder, result, policy
+
+    def solution(self, options: Options) -> Solution:
+        result = self.result.tolist()
+        objective = self.problem.graph.sign * result[OBJECTIVE]
+        iterations = int(result[PASSES])
+        return Solution(self.problem, objective, result[ERROR], "sweep", iterations, options, self)
+
+    def trimmed(self) -> "Rung":
+        """A copy that holds no more memory than its own policy needs."""
+        size = self.ladder.levels[int(self.result[LEVEL])].size
+        return Rung(self.problem, self.ladder, self.result.copy(), self.policy[:size].copy())
+
+    def warm(self, level: int) -> tuple[int, np.ndarray]:
+        """This policy as a start on another level."""
+        levels, own = self.ladder.levels, int(self.result[LEVEL])
+        if level > own:
+            variables = levels[level].variables_of(levels[own].controls_of(self.policy, 1.0))
+        else:
+            stride, fine = 2 ** (own - level), levels[own].index
+            variables = np.empty(levels[level].size)
+            points = fine.reshape(levels[level].steps, 3 * stride, -1)[:, [0, 3 * stride // 2, -1]]
+            variables[levels[level].index] = self.policy[points]
+        return level, np.append(variables, self.result[RESULT_SIZE:])
+
+    def _polished(self, level: int, gradient: np.ndarray | None = None) -> "Rung":
+        """The optimum on just that level, from this one."""
+        result, policy = np.empty_like(self.result), np.empty(self.ladder.levels[level].size)
+        values, warm = value_vector(self.problem), self.warm(level)
+        self.ladder.fine.run(values, result, policy, gradient, warm=warm, only=True)
+        return Rung(self.problem, self.ladder, result, policy)
+
+    def detail(self) -> Detail:
+        own = int(self.result[LEVEL])
+        finer = self._polished(max(own, self.ladder.level_with(DISPLAY_STEPS)))
+        change = abs(finer.result[OBJECTIVE] - self.result[OBJECTIVE])
+        best = finer if change <= 10 * self.result[ERROR] * abs(self.result[OBJECTIVE]) else self
+        level = self.ladder.levels[int(best.result[LEVEL])]
+        path = level.path(self.problem, best.policy[: level.size], best.result[RESULT_SIZE:])
+        return Detail.of(path)
+
+    def gradient(self) -> np.ndarray | None:
+        """From the next mesh. None where a parameter moves a jump, which no pass can see."""
+        if forcing(self.problem.graph).moves_jumps:
+            return None
+        found = np.empty(len(value_vector(self.problem)) - 1)
+        self._polished(min(int(self.result[LEVEL]) + 1, len(self.ladder.levels) - 1), found)
+        return self.problem.graph.sign * found
+
+
+def climb(problem: Problem, options: Options, start: Solution | Curve | None) -> Solution | None:
+    """The optimum, or None if fixed meshes do not reach it."""
+    ladder, warm = ladder_for(problem, options), None
+    if isinstance(start, Solution):
+        rung = start._source
+        if isinstance(rung, Rung) and rung.ladder is ladder:
+            # The estimate of the error needs three levels.
+            warm = rung.warm(max(int(rung.result[LEVEL]) - 2, 0))
+        else:
+            start = start._detail.controls
+    if isinstance(start, Curve):
+        level = min(ladder.level_with(32), len(ladder.levels) - 3)
+        prices = np.zeros(ladder.plain.columns - RESULT_SIZE)
+        warm = level, np.append(ladder.levels[level].variables_of(start), prices)
+    result, policy = np.empty(ladder.plain.columns), np.empty(ladder.plain.stride)
+    ladder.plain.run(value_vector(problem), result, policy, warm=warm)
+    return None if result[STATUS] else Rung(problem, ladder, result, policy).solution(options)

@@ -1,0 +1,66 @@
+"""Meshes: cells in time, and which values of the controls are one variable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.model.problem import Problem, value_vector
+from hcvopt.solvers.trajectories.curve import merged, subdivided
+from hcvopt.solvers.trajectories.options import Division, Options, increasing_times
+from hcvopt.solvers.trajectories.timeline import timeline
+
+
+class Mesh(NamedTuple):
+    """Each control has three values in a cell, or one where it is held."""
+
+    edges: np.ndarray
+    held: np.ndarray  # (cells, controls)
+    period: np.ndarray | None = None  # (cells,) those of one period share their controls
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    def split(self, pieces: np.ndarray | int) -> "Mesh":
+        period = None if self.period is None else np.repeat(self.period, pieces)
+        return Mesh(subdivided(self.edges, pieces), np.repeat(self.held, pieces, axis=0), period)
+
+    def variables(self, joined: np.ndarray | bool = False) -> np.ndarray:
+        """Which variable each value is, (cells, 3, controls), numbered control by control.
+
+        At the inner edges that are `joined`, a cell's first value is its neighbour's last.
+        """
+        fresh = np.repeat(~self.held.T[:, :, None], 3, axis=2)
+        fresh[:, 0, 0] = True
+        if self.period is None:
+            fresh[:, 1:, 0] = ~(joined & fresh[:, 1:, 1] & fresh[:, :-1, 1])
+        else:
+            fresh[:, 1:, 0] = np.diff(self.period) > 0
+        return np.ascontiguousarray(np.cumsum(fresh).reshape(fresh.shape).transpose(1, 2, 0)) - 1
+
+
+def mesh_on(problem: Problem, options: Options, edges: np.ndarray, held: np.ndarray) -> Mesh:
+    """A mesh on these edges, which include the periods'. `held` says which controls are."""
+    shape = len(edges) - 1, len(problem.controls)
+    if options.periods is None:
+        return Mesh(edges, np.broadcast_to(held, shape))
+    changes = _edges_of(problem, options.periods, "periods")
+    return Mesh(
+        edges, np.ones(shape, bool), np.searchsorted(changes, edges[:-1] / 2 + edges[1:] / 2)
+    )
+
+
+def required_edges(problem: Problem, options: Options) -> np.ndarray:
+    """The edges that every mesh has, and with a given mesh all that it has."""
+    line = timeline(problem)
+    edges = [line.edges if options.mesh is None else _edges_of(problem, options.mesh, "mesh")]
+    if options.periods is not None:
+        edges.append(_edges_of(problem, options.periods, "periods"))
+    return merged(line.knots, *edges)
+
+
+def _edges_of(problem: Problem, division: Division, place: str) -> np.ndarray:
+    ends = np.array([0.0, value_vector(problem)[-1]])
+    if isinstance(division, int):
+        return subdivided(ends, division)
+    return merged(ends, increasing_times(division, place, ends[1]))

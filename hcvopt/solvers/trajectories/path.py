@@ -1,0 +1,41 @@
+"""A method's answer on one mesh, in a form that does not depend on the method."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.solvers.trajectories.curve import Curve
+
+
+class Path(NamedTuple):
+    """Everything is for minimising: `cost` is the objective, negated if that is maximised."""
+
+    states: Curve
+    controls: Curve  # to be clipped to their bounds
+    costates: Curve
+    prices: np.ndarray  # the multipliers of integral and terminal constraints
+    pressures: Curve  # the multipliers of path constraints, per unit of time
+    cost: float = np.nan
+    # What the method's own quadrature gave in each cell for the cost and the priced integrals.
+    accrued: np.ndarray = np.empty(0)
+    # What its optimiser may have left ungained on this mesh.
+    slack: float = 0.0
+    # What its errors were measured against, where the cost itself is too near 0.
+    size: float = 0.0
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self.states.edges
+
+    @property
+    def horizon(self) -> float:
+        return float(self.states.edges[-1])
+
+    def on(self, edges: np.ndarray) -> "Path":
+        """The same path on cells that each lie within one of its own."""
+        counts = np.interp(edges, self.edges, np.append(0.0, np.cumsum(self.accrued)))
+        states, controls, costates = (curve.on(edges) for curve in self[:3])
+        return Path(
+            states, controls, costates, self.prices, self.pressures.on(edges),
+            self.cost, np.diff(counts), self.slack, self.size,
+        )  # fmt: skip

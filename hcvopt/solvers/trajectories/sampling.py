@@ -1,0 +1,50 @@
+"""Evaluate any expression in a problem's names at given points."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.trajectories.pointwise import Pointwise
+from hcvopt.solvers.trajectories.timeline import inputs_at, parameters_of
+
+
+@lru_cache(maxsize=256)
+def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
+    with SYMBOLIC_LOCK:
+        values = ca.vertcat(*(graph.lower(text) for text in expressions))
+        return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [values])
+
+
+@per_graph
+def gauges(graph: Graph) -> Pointwise:
+    """The rates, how the controls move them, and the two sides of each constraint."""
+    sides = [
+        ca.vertcat(ca.SX(0, 1), *(getattr(constraint, side) for constraint in graph.constraints))
+        for side in ("left", "right")
+    ]
+    outputs = [graph.rates, ca.jacobian(graph.rates, graph.u), *sides]
+    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
+
+
+def arguments(problem: Problem, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+    """What a Pointwise of a graph's t, x, u, w and p takes."""
+    return [t[..., None], x, u, inputs_at(problem, t), parameters_of(problem)]
+
+
+def evaluate(
+    problem: Problem,
+    expressions: Sequence[str],
+    t: np.ndarray,
+    x: np.ndarray,
+    u: np.ndarray,
+    p: np.ndarray | None = None,
+) -> np.ndarray:
+    """Values (..., expressions) at times (...), states, controls and parameters (..., each)."""
+    given = arguments(problem, *(np.asarray(array, float) for array in (t, x, u)))
+    if p is not None:
+        given[-1] = np.asarray(p, float)
+    return _function(problem.graph, tuple(expressions))(*given)[0]

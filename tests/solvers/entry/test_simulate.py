@@ -1,0 +1,83 @@
+from math import exp, pi, sin
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hcvopt
+from hcvopt import ModelWarning, Problem, ProblemError, SolveError
+from tests.models import EXPLOSIVE, REGULATOR, STIFF, scalar
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-8, 1e-11])
+def test_logistic_growth_at_given_times(tol):
+    problem = Problem(horizon=30, states={"x": 1e-3}, dynamics={"x": "x*(1 - x)"})
+    times = np.array([0, 0.1, 6.9, 30])
+    run = hcvopt.simulate(problem, times=times, tol=tol)
+    assert run.states.index.tolist() == times.tolist()
+    assert run.states["x"].to_numpy() == pytest.approx(1 / (1 + 999 * np.exp(-times)), abs=tol)
+
+
+@pytest.mark.parametrize(
+    ("controls", "final"),
+    [
+        (None, 1),
+        ({"u": 0.5}, 1.5),
+        ({"u": lambda t: sin(pi * t)}, 1 + 2 / pi),
+        ({"u": lambda t: 3.0 * (t > 1 / 3)}, 3),
+        (pd.DataFrame({"time": [0, 1], "u": [0, 4]}), 3),
+        ({"u": {"times": [0, 0.25], "values": [4, 0], "interpolation": "step"}}, 2),
+    ],
+)
+def test_every_form_of_control(controls, final):
+    assert hcvopt.simulate(REGULATOR, controls).states["x"].iloc[-1] == pytest.approx(final, 1e-8)
+
+
+def test_a_control_left_out_rests_at_its_bound_nearest_zero():
+    assert hcvopt.simulate(REGULATOR.replace(controls={"u": [2, 3]})).objective == pytest.approx(
+        13 / 3 + 4
+    )
+
+
+def test_a_brief_pulse_is_not_stepped_over():
+    problem = Problem(horizon=100, states={"x": 0}, dynamics={"x": "exp(-((t - 61.3)/0.05)^2)"})
+    assert hcvopt.simulate(problem, times=[100]).states["x"][100] == pytest.approx(0.05 * pi**0.5)
+
+
+def test_a_stiff_model_runs_implicitly():
+    run = hcvopt.simulate(STIFF, {"u": 1}, times=[1e-7, 10])
+    assert run.method == "lsoda" and "stiff" in run.reason
+    assert run.states["x"].tolist() == pytest.approx([1 - exp(-1) / 2, 1], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (EXPLOSIVE, r"state 'x' blows up at t = 1\b"),
+        (scalar("u - 1", "sqrt(x)", horizon=3), r"objective turns NaN or infinite at t = 1\b"),
+    ],
+)
+def test_a_breakdown_is_named_with_its_time(problem, message):
+    with pytest.raises(SolveError, match=message) as failure:
+        hcvopt.simulate(problem)
+    assert not failure.value.last_iterate.converged
+
+
+def test_a_negative_compartment_is_warned_of():
+    with pytest.warns(ModelWarning, match="'x' is negative from about t = 0.5"):
+        hcvopt.simulate(REGULATOR, {"u": -2})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"controls": {"w": 1}}, "'w' is not a control"),
+        ({"controls": {"u": 3}}, r"3 is outside \[0, 2\]"),
+        ({"times": [0, 11]}, "outside the horizon"),
+        ({"times": [2, 1]}, "must increase"),
+        ({"tol": 0}, "tol"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ProblemError, match=message):
+        hcvopt.simulate(STIFF, **arguments)
