@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from bench.pilot import equations, pilot_run
+from bench.first_guess import equations, first_guess
 from bench.tuning import IPOPT, Setting
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
@@ -24,16 +24,16 @@ class Baseline:
         graph, n, points = problem.graph, len(problem.states), setting.cells * DEGREE
         edges = setting.edges
         fractions = (edges[:-1, None] + np.outer(np.diff(edges), _POINTS)).ravel()
-        pilot = pilot_run(problem, fractions)
+        first = first_guess(problem, fractions)
 
         values = ca.SX.sym("values", len(value_vector(problem)))
         p, horizon = values[n:-1], values[-1]
-        z, u = ca.SX.sym("z", n, points), ca.SX.sym("u", len(pilot.controls), points)
-        along = horizon * ca.DM(fractions).T, ca.diag(pilot.scale) @ z, u, p
+        z, u = ca.SX.sym("z", n, points), ca.SX.sym("u", len(first.controls), points)
+        along = horizon * ca.DM(fractions).T, ca.diag(first.scale) @ z, u, p
         rates, running, terminal = equations(problem).map(points)(*along)
-        nodes, steps = ca.horzcat(values[:n] / pilot.scale, z), np.diff(edges).repeat(DEGREE)
+        nodes, steps = ca.horzcat(values[:n] / first.scale, z), np.diff(edges).repeat(DEGREE)
         slopes = [nodes[:, k : k + DEGREE + 1] @ _SLOPES for k in range(0, points, DEGREE)]
-        rows = [ca.vec(ca.horzcat(*slopes) - horizon * np.outer(1 / pilot.scale, steps) * rates)]
+        rows = [ca.vec(ca.horzcat(*slopes) - horizon * np.outer(1 / first.scale, steps) * rates)]
         weights = horizon * (steps * ca.repmat(_WEIGHTS, setting.cells))
 
         row_low = [0.0] * (n * points)
@@ -41,15 +41,15 @@ class Baseline:
             symbols = [graph.t, graph.x, graph.u, graph.p]
             sides = ca.Function("sides", symbols, [limit.left, limit.right])
             left, right = sides.map(points)(*along)
-            size = float(ca.norm_inf(sides(0, pilot.scale, 1, value_vector(problem)[n:-1])[1]))
+            size = float(ca.norm_inf(sides(0, first.scale, 1, value_vector(problem)[n:-1])[1]))
             rows.append(limit.direction * (left @ weights - right[0]) / (size or 1.0))
             row_low.append(0.0 if limit.equality else -np.inf)
 
-        self._unit = graph.sign * pilot.cost
+        self._unit = graph.sign * first.cost
         program = {
             "x": ca.vec(ca.vertcat(z, u)),
             "p": values,
-            "f": (running @ weights + terminal[-1]) / pilot.cost,
+            "f": (running @ weights + terminal[-1]) / first.cost,
             "g": ca.vertcat(*rows),
         }
         options = {"print_time": False, "calc_lam_p": False, "no_nlp_grad": True}
@@ -58,7 +58,7 @@ class Baseline:
 
         low, high = control_bounds(problem)
         floor = np.full(n, 0.0 if setting.nonnegative else -np.inf)
-        guess = pilot.states / pilot.scale[:, None], np.tile(pilot.controls[:, None], points)
+        guess = first.states / first.scale[:, None], np.tile(first.controls[:, None], points)
         self._arguments = {
             "x0": ca.DM(np.vstack(guess).ravel("F")),
             "lbx": ca.DM(np.tile(np.r_[floor, low], points)),

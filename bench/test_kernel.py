@@ -15,7 +15,8 @@ from hcvopt.codegen.emit import compile_tapes
 from hcvopt.codegen.entries import LANES, address, compile_entry, entry, workspace
 from hcvopt.codegen.programs import sweep_model, sweep_routines
 from hcvopt.codegen.tape import record
-from hcvopt.solvers.sweep.mesh_sequence import ladder_for
+from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.sweep.mesh_sequence import sequence_for
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt_kernels.lanes import OPTIONS, Rows
 from hcvopt_kernels.layout import workspace_rows
@@ -51,9 +52,9 @@ def test_peak(meter, width):
 
 def test_passes(meter):
     """Forward and backward passes alone. An item is one operation of the model's."""
-    ladder = ladder_for(problem, Options())
+    sequence = sequence_for(core_of(problem), Options())
     level, model = (
-        ladder.levels[ladder.level_with(_STEPS)],
+        sequence.levels[sequence.level_with(_STEPS)],
         sweep_model(problem.graph, LANES, False),
     )
     rows, policy = value_rows(problem, scenarios(problem, _COUNT)), np.full(level.size, 0.5)

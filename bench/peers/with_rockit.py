@@ -7,7 +7,7 @@ import numpy as np
 import rockit
 from rockit.sampling_method import FunctionGrid
 
-from bench.pilot import equations, pilot_run
+from bench.first_guess import equations, first_guess
 from bench.tuning import IPOPT, Setting
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
@@ -24,15 +24,15 @@ class RockitIpopt:
 
     def __init__(self, problem: Problem, setting: Setting) -> None:
         values, n = value_vector(problem), len(problem.states)
-        pilot, (low, high) = pilot_run(problem, setting.edges[1:]), control_bounds(problem)
+        first, (low, high) = first_guess(problem, setting.edges[1:]), control_bounds(problem)
         ocp = rockit.Ocp(T=values[-1])
         given = ocp.parameter(len(values))
-        z, u, scale = ocp.state(n), ocp.control(len(low), order=1), ca.DM(pilot.scale)
+        z, u, scale = ocp.state(n), ocp.control(len(low), order=1), ca.DM(first.scale)
         rates, running, _ = equations(problem)(0, scale * z, u, given[n:-1])
         # A cost that is a state keeps each stage apart, as Fatrop needs.
         cost = ocp.state()
         ocp.set_der(z, rates / scale)
-        ocp.set_der(cost, running / pilot.cost)
+        ocp.set_der(cost, running / first.cost)
         ocp.add_objective(ocp.at_tf(cost))
         ocp.subject_to(ocp.at_t0(z) == given[:n] / scale)
         ocp.subject_to(ocp.at_t0(cost) == 0)
@@ -40,8 +40,8 @@ class RockitIpopt:
         if setting.nonnegative:
             ocp.subject_to(z >= 0, include_first=False)
         ocp.set_value(given, values)
-        ocp.set_initial(z, np.column_stack([values[:n], pilot.states]) / pilot.scale[:, None])
-        ocp.set_initial(u, ca.DM(pilot.controls))
+        ocp.set_initial(z, np.column_stack([values[:n], first.states]) / first.scale[:, None])
+        ocp.set_initial(u, ca.DM(first.controls))
         grid = FunctionGrid(lambda cells: setting.edges.tolist())
         ocp.method(rockit.MultipleShooting(N=setting.cells, M=2, intg="rk", grid=grid))
         name, options = self.solver(setting)
@@ -51,7 +51,7 @@ class RockitIpopt:
             | {"expand": True, "print_time": False, "detect_simple_bounds": name == "ipopt"},
         )
         self._function = ocp.to_function("solve", [given], [ocp.value(ocp.objective)])
-        self._unit = problem.graph.sign * pilot.cost
+        self._unit = problem.graph.sign * first.cost
 
     def __call__(self, values: np.ndarray) -> float:
         return self._unit * float(self._function(values))

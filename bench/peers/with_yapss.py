@@ -6,8 +6,8 @@ import casadi as ca
 import numpy as np
 import yapss
 
+from bench.first_guess import first_guess
 from bench.peers.formulas import formulas
-from bench.pilot import pilot_run
 from bench.tuning import IPOPT, Setting, Solver
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
@@ -19,7 +19,7 @@ def build(problem: Problem, setting: Setting) -> Solver:
     """Automatic derivatives, scales and a simulated guess. YAPSS transcribes anew in each solve."""
     graph, n, horizon = problem.graph, len(problem.states), value_vector(problem)[-1]
     fractions = np.linspace(0, 1, 51)
-    pilot = pilot_run(problem, fractions[1:])
+    first = first_guess(problem, fractions[1:])
     outputs = ca.vertcat(graph.rates, graph.sign * graph.running)
     model = formulas([graph.x, graph.u, graph.p], outputs)
 
@@ -38,11 +38,11 @@ def build(problem: Problem, setting: Setting) -> Solver:
     bounds.control.lower[:], bounds.control.upper[:] = control_bounds(problem)
     if setting.nonnegative:
         bounds.state.lower[:] = 0.0
-    guess.time, guess.integral = fractions * horizon, [pilot.cost]
-    guess.state = np.column_stack([value_vector(problem)[:n], pilot.states])
-    guess.control = np.tile(pilot.controls[:, None], len(fractions))
-    scale.state = scale.dynamics = pilot.scale
-    scale.time, scale.integral, ocp.scale.objective = horizon, [pilot.cost], pilot.cost
+    guess.time, guess.integral = fractions * horizon, [first.cost]
+    guess.state = np.column_stack([value_vector(problem)[:n], first.states])
+    guess.control = np.tile(first.controls[:, None], len(fractions))
+    scale.state = scale.dynamics = first.scale
+    scale.time, scale.integral, ocp.scale.objective = horizon, [first.cost], first.cost
     mesh.collocation_points, mesh.fraction = [_POINTS] * setting.cells, np.diff(setting.edges)
     ocp.derivatives.method, ocp.derivatives.order = "auto", "second"
     # Otherwise its own options for IPOPT, which suit it better than the baseline's.

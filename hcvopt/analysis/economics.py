@@ -14,7 +14,7 @@ from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.batch.batch import simulate_batch
 from hcvopt.solvers.entry.simulate import simulate
-from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.sampling import evaluate
 
 # An ICER divides by the difference of two large totals, so they need more digits than usual.
@@ -65,7 +65,7 @@ def economic_value(problem: Problem, key: str) -> float | None:
     if key not in problem.economics:
         return None
     x, u = np.array(list(problem.states.values())), np.zeros(len(problem.controls))
-    return float(evaluate(problem, [problem.economics[key]], np.zeros(()), x, u)[0])
+    return float(evaluate(core_of(problem), [problem.economics[key]], np.zeros(()), x, u)[0])
 
 
 def require_economics(problem: Problem) -> None:

@@ -12,7 +12,7 @@ from hcvopt.analysis.roots import RootSearch
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
 from hcvopt.model.problem import Problem, slot_of
-from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.simulation.lowering import require_problem
 
 _COLUMNS = ("kind", "stability", "isolated", "eigenvalues")
 

@@ -14,10 +14,8 @@ from hcvopt.io.headers import respelling
 from hcvopt.model import sections
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
-from hcvopt.solvers.simulation.schedule import resting_levels
-from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.pointwise import Pointwise
-from hcvopt.solvers.trajectories.timeline import inputs_at
 
 Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 
@@ -87,7 +85,7 @@ def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
         )
     names = list(problem.controls)
     low, high = control_bounds(problem)
-    levels = resting_levels(problem)
+    levels = core_of(problem).rest
     for name, level in () if controls is None else controls.items():
         if name not in names:
             raise ProblemError(
@@ -108,7 +106,7 @@ def held_symbols(graph: Graph) -> ca.SX:
 
 def held_rows(problem: Problem, times: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The values of `held_symbols`."""
-    return np.column_stack([times, inputs_at(problem, times), u, p])
+    return np.column_stack([times, core_of(problem).inputs_at(times), u, p])
 
 
 def function_of(graph: Graph, *outputs: ca.SX) -> Function:

@@ -20,11 +20,11 @@ from hcvopt.model.description import time_label
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.batch.batch import simulate_batch, solve_batch
+from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.entry.simulate import with_fixed_horizon
-from hcvopt.solvers.simulation.schedule import schedule_of
-from hcvopt.solvers.trajectories.options import increasing_times, require_problem
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
+from hcvopt.solvers.trajectories.options import increasing_times
 from hcvopt.solvers.trajectories.sampling import evaluate
-from hcvopt.solvers.trajectories.timeline import parameters_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -165,8 +165,8 @@ def _trajectories(
         x = results[list(problem.states)].to_numpy().reshape(*shape, -1)
         levels = schedule_of(problem, controls, _TOL)(times).clip(*control_bounds(problem))
         u = _sampled(list(problem.controls), levels, inputs)
-        p = _sampled(list(problem.parameters), parameters_of(problem), inputs)
-        values = evaluate(problem, [expression], times, x, u, p)[..., 0]
+        p = _sampled(list(problem.parameters), core_of(problem).p, inputs)
+        values = evaluate(core_of(problem), [expression], times, x, u, p)[..., 0]
     values = np.where(results["converged"].to_numpy().reshape(shape), values, np.nan)
     return pd.DataFrame(values, inputs.index, pd.Index(times, name="time"))
 

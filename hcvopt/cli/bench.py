@@ -35,7 +35,9 @@ def run(
     as_json: options.JsonOption = False,
 ) -> None:
     """Time both methods on a problem: the first solve, and later ones."""
-    from hcvopt.solvers.entry.solve import obstacle_to_sweep, require_solvable
+    from hcvopt.solvers.entry.solve import require_solvable
+    from hcvopt.solvers.selection.choice import obstacle_to_sweep
+    from hcvopt.solvers.simulation.lowering import core_of
     from hcvopt.solvers.trajectories.options import Options, checked
 
     problem = options.load_problem(name, settings, scenario)
@@ -49,7 +51,7 @@ def run(
     failures: dict[str, str] = {}
     with working(as_json):
         for each in (method,) if method else _METHODS:
-            if each == "sweep" and (obstacle := obstacle_to_sweep(problem)):
+            if each == "sweep" and (obstacle := obstacle_to_sweep(core_of(problem))):
                 failures[each] = f"The sweep cannot take {obstacle}."
                 continue
             try:

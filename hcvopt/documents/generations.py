@@ -11,7 +11,7 @@ from hcvopt.analysis.reproduction_number import r0
 from hcvopt.documents.algebra import Algebra, Max, Name
 from hcvopt.documents.notation import MAX_COLUMNS, Block, Equation, Heading, Sentence, formula
 from hcvopt.errors import ProblemError
-from hcvopt.solvers.simulation.schedule import resting_levels
+from hcvopt.solvers.simulation.lowering import core_of
 
 # Cramer's rule on more unknowns that all depend on each other fills pages.
 _MAX_COUPLED = 4
@@ -114,7 +114,7 @@ def _disease_free(algebra: Algebra, infected: list[Name]) -> dict[Name, sp.Expr 
 
 def _is_singular_at_rest(algebra: Algebra, matrix: sp.Matrix) -> bool:
     """dS/dt = -u*S seems to fix S at 0, but without intervention it fixes nothing."""
-    levels = map(sp.Float, resting_levels(algebra.problem))
+    levels = map(sp.Float, core_of(algebra.problem).rest)
     rest = dict(zip(algebra.controls, levels, strict=True))
     values = [algebra.value(algebra.expanded(entry, rest).xreplace(rest)) for entry in matrix]
     if None in values:

@@ -9,7 +9,7 @@ from hcvopt.analysis.economics import evaluate_strategies
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.simulation.lowering import require_problem
 
 # Two totals that agree this closely differ only by the error of their integration.
 _NOISE = 1e-10

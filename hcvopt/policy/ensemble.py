@@ -16,7 +16,6 @@ from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation
 from hcvopt.solvers.trajectories.curve import Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
-from hcvopt.solvers.trajectories.timeline import inputs_at
 
 MAX_STEPS = 16_384
 _FIRST_STEPS, _MAX_ROUNDS = 16, 30
@@ -37,12 +36,12 @@ class Ensemble:
     def __init__(
         self, nominal: Solution, rows: np.ndarray, weights: np.ndarray, threads: int
     ) -> None:
-        self.problem, self.options, self.threads = nominal.problem, nominal._options, threads
+        self.core, self.options, self.threads = nominal._core, nominal._options, threads
         self.rows, self.weights, self._start = rows, weights, nominal._path("policy")
-        constraints = self.problem.graph.of_kind("integral", "terminal")
+        constraints = self.core.graph.of_kind("integral", "terminal")
         self._floors = np.array([-np.inf if c.equality else 0.0 for c in constraints])
         self._prices = np.zeros(len(constraints))
-        along = Along(self.problem, self._start, (0.5,))
+        along = Along(self.core, self._start, (0.5,))
         curvature = along.parts().curvature
         self._concave = (curvature <= 0).all(axis=(0, 1)) & (curvature < 0).any(axis=(0, 1))
         self._concave &= np.isfinite(along.high - along.low)
@@ -52,10 +51,10 @@ class Ensemble:
 
         `size` is that of the objective.
         """
-        policy, finer = self._start.controls, Discretisation(self.problem, self._first_mesh())
+        policy, finer = self._start.controls, Discretisation(self.core, self._first_mesh())
         costs: list[float] = []
         while finer.steps <= MAX_STEPS:
-            level, finer = finer, Discretisation(self.problem, finer.mesh.split(2))
+            level, finer = finer, Discretisation(self.core, finer.mesh.split(2))
             cost, check = (
                 self._mean(each, each.variables_of(policy), self._prices).cost
                 for each in (level, finer)
@@ -75,11 +74,11 @@ class Ensemble:
                 yield policy, cost, float(np.max(np.abs(np.diff(costs[-3:])) / [8, 2]))
 
     def _first_mesh(self) -> Mesh:
-        groups = alike_in_time(self.problem, self.rows, False)
+        groups = alike_in_time(self.core, self.rows, False)
         edges = merged(*(required_edges(alike, self.options) for alike, _ in groups))
         pieces = np.ceil(np.diff(edges) / edges[-1] * _FIRST_STEPS - 1e-9).astype(int).clip(1)
-        held = shape_of(self.problem.graph).affine | self._concave
-        return mesh_on(self.problem, self.options, subdivided(edges, pieces), held)
+        held = shape_of(self.core.graph).affine | self._concave
+        return mesh_on(self.core, self.options, subdivided(edges, pieces), held)
 
     def _mean(self, level: Discretisation, variables: np.ndarray, prices: np.ndarray) -> Mean:
         work = partial(self._part, level, np.append(variables, prices))
@@ -89,7 +88,7 @@ class Ensemble:
 
     def _part(self, level: Discretisation, policy: np.ndarray, first: int) -> np.ndarray:
         rows, weights = self.rows[first : first + _CHUNK], self.weights[first : first + _CHUNK]
-        found = level.evaluate(self.problem, policy, rows, LANES)
+        found = level.evaluate(self.core, policy, rows, LANES)
         with np.errstate(all="ignore"):
             return np.hstack([np.einsum("i,i...", weights, part) for part in found[:3]])
 
@@ -113,7 +112,7 @@ class Ensemble:
             if firmness > 1e10:
                 break
             worst = violation
-        label = self.problem.graph.constraints[np.abs(unmet / ranges).argmax()].label
+        label = self.core.graph.constraints[np.abs(unmet / ranges).argmax()].label
         raise SolveError(f"No one policy was found that meets '{label}'.", "", "infeasible")
 
     def _flipped(
@@ -143,7 +142,7 @@ class Ensemble:
         self, level: Discretisation, variables: np.ndarray, others: np.ndarray
     ) -> np.ndarray:
         """How far the mean Hamiltonian's integral falls if one concave variable takes its other."""
-        problem, graph, n = self.problem, self.problem.graph, len(self.problem.states)
+        core, graph, n = self.core, self.core.graph, len(self.core.states)
         index, gains = level.index[:, 1], np.zeros(level.size)
         times = points_in(level.mesh.edges, (0.5,))
         policy, prices = (
@@ -152,12 +151,12 @@ class Ensemble:
         )
         for first in range(0, len(self.rows), LANES):
             rows, weights = self.rows[first : first + LANES], self.weights[first : first + LANES]
-            found = level.evaluate(problem, policy, rows, LANES, keep=True)
+            found = level.evaluate(core, policy, rows, LANES, keep=True)
             x, costates = (
                 (a[:, 1:, :n] + a[:, :-1, :n]) / 2 for a in (found.nodes, found.costates)
             )
             rest = (
-                inputs_at(problem, times[:, 0]),
+                core.inputs_at(times[:, 0]),
                 rows[:, None, n:-1],
                 costates,
                 prices,

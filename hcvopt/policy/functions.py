@@ -8,7 +8,7 @@ import numpy as np
 
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.trajectories.options import require_problem
+from hcvopt.solvers.simulation.lowering import require_problem
 
 
 class Functions(NamedTuple):

@@ -10,16 +10,17 @@ from hcvopt.errors import ProblemError
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
 from hcvopt.solvers.collocation.transcription import RADAU, SLOPES, WEIGHTS
+from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.entry.simulate import simulate
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.refinement.initial_guess import first_horizon, fly
+from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
 from hcvopt.solvers.refinement.scaling import scales_for, state_floors
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.schedule import schedule_of
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
-from hcvopt.solvers.trajectories.options import Options, checked, require_problem
-from hcvopt.solvers.trajectories.timeline import forcing, inputs_at, timeline
+from hcvopt.solvers.trajectories.options import Options, checked
+from hcvopt.solvers.trajectories.timeline import forcing, timeline
 
 
 def add_to_opti(
@@ -62,7 +63,7 @@ def _by_slot(problem: Problem, symbols: Mapping[str, ca.MX]) -> dict[int, ca.MX]
         ):
             raise ProblemError(f"values.{name}: it dates a change, which the mesh cannot follow.")
         found[slot] = symbol
-    if isinstance(problem.horizon, tuple) and len(timeline(problem).knots) > 2:
+    if isinstance(problem.horizon, tuple) and len(timeline(core_of(problem)).knots) > 2:
         raise ProblemError("horizon: a free one would stretch the mesh across dated changes.")
     return found
 
@@ -87,12 +88,14 @@ class Block:
         guess = first_horizon(low, high) if low < high else high
         if low < high and isinstance(start, Solution):
             guess = np.clip(start.horizon, low, high)
-        fixed = problem.with_values(horizon=guess)
-        pilot = fly(fixed, None if start is None else schedule_of(fixed, start, 1e-4))
-        scales = scales_for(fixed, pilot.path(fixed), pilot, 1.0)
-        self.scale = pilot.size or 1.0
+        if start is not None:
+            start = schedule_of(problem.with_values(horizon=guess), start, 1e-4)
+        fixed = core_of(problem).with_horizon(guess)
+        initial = initial_guess(fixed, start)
+        scales = scales_for(fixed, initial.path(fixed), initial, 1.0)
+        self.scale = initial.size or 1.0
 
-        edges = required_edges(problem, options) * (guess / high)
+        edges = required_edges(core_of(problem), options) * (guess / high)
         if low < high and isinstance(options.periods, tuple):
             raise ProblemError("periods: with a free horizon, give a count, not times.")
         # A control that enters linearly would ring within a cell.
@@ -108,11 +111,11 @@ class Block:
         self._values = ca.MX(ca.vertcat(*(symbols.get(i, v) for i, v in enumerate(numbers))))
         x0, p = ca.vertsplit(self._values, [0, n, len(numbers)])
 
-        floor = np.tile(state_floors(fixed, pilot), len(times))
-        scaled = _variable(opti, (pilot.states(times) / scales.states).ravel(), floor, np.inf)
+        floor = np.tile(state_floors(fixed, initial), len(times))
+        scaled = _variable(opti, (initial.states(times) / scales.states).ravel(), floor, np.inf)
         x = ca.diag(scales.states) @ ca.reshape(scaled, n, len(times))
-        u = self._controls(opti, index, pilot.controls(times), scales.controls)
-        self._points = [self.times, x, u, ca.DM(inputs_at(fixed, times).T), p]
+        u = self._controls(opti, index, initial.controls(times), scales.controls)
+        self._points = [self.times, x, u, ca.DM(fixed.inputs_at(times).T), p]
         self._spans = stretch * ca.DM(np.outer(np.diff(edges), WEIGHTS).ravel())
         self.states = dict(zip(problem.states, ca.vertsplit(x), strict=True))
         self.controls = dict(zip(problem.controls, ca.vertsplit(u), strict=False))

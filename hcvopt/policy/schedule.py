@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.errors import ProblemError, SolveError
-from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.model.problem import Problem
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
 from hcvopt.solvers.entry.solve import require_solvable
-from hcvopt.solvers.simulation.schedule import resting_levels
+from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation, Evaluation
 from hcvopt.solvers.trajectories.curve import merged, subdivided
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
@@ -31,10 +31,10 @@ class ScheduleObjective:
         options = checked(Options("auto", tol, periods=1 if periods is None else periods))
         require_solvable(problem, options)
         require_fixed_steps(problem, "ScheduleObjective")
-        edges = required_edges(problem, options)
+        edges = required_edges(core_of(problem), options)
         edges = merged(edges, subdivided(edges[[0, -1]], _FIRST_STEPS))
         self.problem, self._tol = problem, options.tol
-        self._mesh = mesh_on(problem, options, edges, np.array(True))
+        self._mesh = mesh_on(core_of(problem), options, edges, np.array(True))
         firsts = np.unique(np.asarray(self._mesh.period), return_index=True)[1]
         self.times = np.append(edges[firsts], edges[-1])
         self.shape = len(firsts), len(problem.controls)
@@ -44,7 +44,7 @@ class ScheduleObjective:
     @property
     def x0(self) -> np.ndarray:
         """Flat levels with every control at rest."""
-        return np.tile(resting_levels(self.problem), self.shape[0])
+        return np.tile(self._core.rest, self.shape[0])
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -84,7 +84,7 @@ class ScheduleObjective:
         if list(getattr(given, "columns", self.problem.controls)) != list(self.problem.controls):
             raise ProblemError(f"levels: expected the columns {', '.join(self.problem.controls)}.")
         levels = levels.reshape(self.shape)
-        inside = levels.clip(*control_bounds(self.problem))
+        inside = levels.clip(*self._core.bounds)
         # Interior-point optimisers step a hair outside their bounds.
         for period, column in np.argwhere(np.abs(levels - inside) > 1e-7 * (1 + np.abs(inside))):
             name, (low, high) = list(self.problem.controls.items())[column]
@@ -98,8 +98,8 @@ class ScheduleObjective:
         return variables.reshape(self.shape[::-1]).T
 
     def _evaluate(self, halvings: int, levels: np.ndarray, prices: np.ndarray) -> Evaluation:
-        policy, values = np.append(levels.T, prices), value_vector(self.problem)[None]
-        return self._level(halvings).evaluate(self.problem, policy, values, keep=True)
+        policy, values = np.append(levels.T, prices), self._core.values[None]
+        return self._level(halvings).evaluate(self._core, policy, values, keep=True)
 
     def _resolved(self, levels: np.ndarray) -> tuple[int, Evaluation]:
         prices = np.zeros(len(self.problem.graph.of_kind("integral", "terminal")))
@@ -119,13 +119,16 @@ class ScheduleObjective:
             coarse, halvings = fine, halvings + 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_level"}
+        return {
+            key: value for key, value in self.__dict__.items() if key not in ("_core", "_level")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Discretisations hold addresses, so each process makes its own."""
         self.__dict__.update(state)
-        problem, mesh = self.problem, self._mesh
-        self._level = lru_cache(4)(lambda times: Discretisation(problem, mesh.split(2**times)))
+        core, mesh = core_of(self.problem), self._mesh
+        self._core = core
+        self._level = lru_cache(4)(lambda times: Discretisation(core, mesh.split(2**times)))
 
 
 def _agree(coarse: Evaluation, fine: Evaluation, tol: float) -> bool:

@@ -16,7 +16,7 @@ from hcvopt.solvers.batch.batch import runs_in_lanes
 from hcvopt.solvers.batch.workers import WORTH_PROCESSES, in_order
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.schedule import resting_levels
+from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.trajectories.options import Options, checked
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def _label(names: list[str], subset: tuple[str, ...]) -> str:
 
 
 def _optimum(problem: Problem, options: Options, subset: tuple[str, ...]) -> Solution | None:
-    pairs = zip(problem.controls.items(), resting_levels(problem), strict=True)
+    pairs = zip(problem.controls.items(), core_of(problem).rest, strict=True)
     bounds = {name: own if name in subset else (rest, rest) for (name, own), rest in pairs}
     try:
         return solve_from(problem.replace(controls=bounds), options, None)

@@ -7,6 +7,7 @@ import hcvopt
 from hcvopt.codegen import cache
 from hcvopt.codegen.entries import LANES
 from hcvopt.model.problem import control_bounds, value_vector
+from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.sweep.discretisation import Discretisation
 from hcvopt.solvers.trajectories.mesh import Mesh
 from tests.models import case, scalar
@@ -21,12 +22,14 @@ EVERY_FUNCTION = scalar(
 
 def even(problem, steps):
     edges = np.linspace(0, problem.horizon, steps + 1)
-    return Discretisation(problem, Mesh(edges, np.zeros((steps, len(problem.controls)), bool)))
+    return Discretisation(
+        core_of(problem), Mesh(edges, np.zeros((steps, len(problem.controls)), bool))
+    )
 
 
 def passes(level, problem, policy, values=None, width=1):
     values = value_vector(problem) if values is None else values
-    return level.evaluate(problem, policy, np.atleast_2d(values), width, keep=True)
+    return level.evaluate(core_of(problem), policy, np.atleast_2d(values), width, keep=True)
 
 
 def test_rk4_is_of_fourth_order():

@@ -10,18 +10,19 @@ from hcvopt.errors import STATUSES, ProblemError, SolveError
 from hcvopt.model.problem import Problem, value_vector
 from hcvopt.solvers.batch.scenarios import Changes, alike_in_time, read_scenarios, with_row
 from hcvopt.solvers.batch.workers import in_chunks
+from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.entry.simulate import with_fixed_horizon
-from hcvopt.solvers.entry.solve import obstacle_to_sweep, require_solvable, solve_from
+from hcvopt.solvers.entry.solve import require_solvable, solve_from
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.integrate import integrate, is_level, plan_course, scenario_rows
-from hcvopt.solvers.simulation.schedule import schedule_of
-from hcvopt.solvers.sweep.mesh_sequence import Rung, ladder_for, suits_ladder
+from hcvopt.solvers.selection.choice import obstacle_to_sweep
+from hcvopt.solvers.simulation.integrate import integrate, is_level, plan_segments, scenario_rows
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
+from hcvopt.solvers.sweep.mesh_sequence import LevelOptimum, sequence_for, suits_sequence
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.options import (
     Options,
     checked,
     increasing_times,
-    require_problem,
     tolerance,
 )
 from hcvopt.solvers.trajectories.timeline import forcing
@@ -75,21 +76,23 @@ def solve_batch(
 
 def runs_in_lanes(problem: Problem, options: Options, gradient: bool) -> bool:
     """Whether rows are solved side by side in the kernel, rather than one by one."""
-    if options.method == "collocation" or obstacle_to_sweep(problem):
+    core = core_of(problem)
+    if options.method == "collocation" or obstacle_to_sweep(core):
         return False
-    return suits_ladder(problem, options) and not (gradient and forcing(problem.graph).moves_jumps)
+    return suits_sequence(core, options) and not (gradient and forcing(problem.graph).moves_jumps)
 
 
 def _solve_chunk(
     problem: Problem, options: Options, in_lanes: bool, slopes: int, keep: bool, changes: Changes
 ) -> tuple[np.ndarray, list[Solution | None]]:
-    rows, sign = changes.applied_to(value_vector(problem)), problem.graph.sign
+    core = core_of(problem)
+    rows, sign = changes.applied_to(core.values), core.graph.sign
     numbers = np.full((len(rows), _GRADIENT + slopes), np.nan)
     solutions: list[Solution | None] = [None] * (len(rows) * keep)
     dated = bool(problem.inputs) or isinstance(options.periods, tuple)
-    for alike, members in alike_in_time(problem, rows, dated) if in_lanes and len(rows) else ():
-        ladder, values = ladder_for(alike, options), rows[members]
-        sweeper = ladder.fine if slopes else ladder.plain
+    for alike, members in alike_in_time(core, rows, dated) if in_lanes and len(rows) else ():
+        sequence, values = sequence_for(alike, options), rows[members]
+        sweeper = sequence.fine if slopes else sequence.plain
         results, gradients = (
             np.empty((len(values), sweeper.columns)),
             np.empty((len(values), slopes)),
@@ -101,7 +104,8 @@ def _solve_chunk(
         numbers[members, _GRADIENT:] = sign * gradients + 0.0
         for at, i in enumerate(np.arange(len(rows))[members]) if keep else ():
             own = with_row(problem, rows[i], changes.slots)
-            solutions[i] = Rung(own, ladder, results[at], policies[at]).trimmed().solution(options)
+            level = LevelOptimum(core_of(own), sequence, results[at], policies[at]).trimmed()
+            solutions[i] = Solution.of(own, options, level.optimum())
     for i in np.flatnonzero(numbers[:, _STATUS] != Status.CONVERGED):
         numbers[i] = np.nan
         try:
@@ -155,7 +159,7 @@ def simulate_batch(
         if varying[j] and first_level + j in changes.slots:
             raise ProblemError(f"scenarios: the column '{name}' would replace a varying control.")
     # The kernel adds each scenario's level to the schedule.
-    values = scenario_rows(problem, schedule.coefficients[0, :1] * ~varying)[0]
+    values = scenario_rows(core_of(problem), schedule.coefficients[0, :1] * ~varying)[0]
     shared = None if is_level(schedule) else Curve(schedule.edges, schedule.coefficients * varying)
     work = partial(_simulate_chunk, problem, values, shared, at, tol)
     found = np.concatenate(in_chunks(work, changes, n, threads, executor), axis=1)
@@ -183,9 +187,9 @@ def _simulate_chunk(
     """The objective, status, method and each state, by row and by time or at the end."""
     rows, n = changes.columns(values).T, len(problem.states)
     found = np.empty((3 + n, len(rows), len(times) or 1))
-    for alike, members in alike_in_time(problem, rows, False) if len(rows) else ():
-        within = times[times <= value_vector(alike)[-1] * (1 + 1e-12)]
-        runs = integrate(alike, plan_course(alike, schedule, within), rows[members], tol, LANES)
+    for alike, members in alike_in_time(core_of(problem), rows, False) if len(rows) else ():
+        within = times[times <= alike.horizon * (1 + 1e-12)]
+        runs = integrate(alike, plan_segments(alike, schedule, within), rows[members], tol, LANES)
         failed = runs.status > 0
         status = np.where(runs.status == Status.NOT_FINITE, STATUSES.index("not finite"), failed)
         found[:3, members] = np.array([runs.objective, status, runs.implicit])[..., None]

@@ -9,6 +9,7 @@ import numpy as np
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.io.headers import folded
 from hcvopt.io.tables import LABELS
+from hcvopt.model.core import Core
 from hcvopt.model.expression import canonical
 from hcvopt.model.problem import Problem, slot_of, value_vector
 from hcvopt.solvers.trajectories.timeline import forcing
@@ -136,18 +137,24 @@ def with_row(problem: Problem, row: np.ndarray, slots: Collection[int]) -> Probl
 
 
 def alike_in_time(
-    problem: Problem, rows: np.ndarray, by_horizon: bool
-) -> Iterator[tuple[Problem, np.ndarray | slice]]:
-    """Groups of rows that can share a mesh, each with a problem that has their timeline."""
-    force = forcing(problem.graph)
-    slots = [*force.slots, *[rows.shape[1] - 1] * (by_horizon or force.present)]
+    core: Core, rows: np.ndarray, by_horizon: bool
+) -> Iterator[tuple[Core, np.ndarray | slice]]:
+    """Groups of rows that can share a mesh, each with a core that has their timeline."""
+    force = forcing(core.graph)
+    slots = [*force.slots, *[-1] * (by_horizon or force.present)]
+
+    def timed_as(row: np.ndarray) -> Core:
+        values = core.values.copy()
+        values[slots] = row[slots]
+        return core._replace(values=values)
+
     if not slots:
-        yield problem, slice(None)
+        yield core, slice(None)
     elif (rows[:, slots] == rows[0, slots]).all():
-        yield with_row(problem, rows[0], slots), slice(None)
+        yield timed_as(rows[0]), slice(None)
     else:
         _, groups, sizes = np.unique(
             rows[:, slots], axis=0, return_inverse=True, return_counts=True
         )
         for members in np.split(np.argsort(groups.ravel(), kind="stable"), np.cumsum(sizes)[:-1]):
-            yield with_row(problem, rows[members[0]], slots), members
+            yield timed_as(rows[members[0]]), members

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.model.core import Core
 from hcvopt.solvers.collocation.transcription import NODES, RADAU, SLOPES, WEIGHTS, Scales, program
 from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, shape_of
-from hcvopt.solvers.refinement.initial_guess import Pilot
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.scaling import scales_for, state_floors
 from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.timeline import inputs_at, parameters_of
 
 _MAX_ITERATIONS, _FEW_CELLS, _HAIR = 300, 80, 1e-8
 _SETTINGS = {
@@ -62,25 +61,25 @@ class Collocation:
 
     def __init__(
         self,
-        problem: Problem,
+        core: Core,
         options: Options,
-        pilot: Pilot,
+        initial: InitialGuess,
         span: tuple[float, float] | None = None,
         anchor: float = 0.0,
     ) -> None:
-        self.problem, self.options, self.pilot = problem, options, pilot
+        self.core, self.options, self.initial = core, options, initial
         self.span, self.anchor = span, anchor
-        self.low, self.high = control_bounds(problem)
-        self._floors, self._failed = state_floors(problem, pilot), 0
+        self.low, self.high = core.bounds
+        self._floors, self._failed = state_floors(core, initial), 0
 
     @property
-    def _wary(self) -> bool:
+    def _cautious(self) -> bool:
         """Whether to keep off the bounds and hide concavity, as sqrt(u) at 0 defeats IPOPT."""
-        return self._failed > 0 and shape_of(self.problem.graph).curved
+        return self._failed > 0 and shape_of(self.core.graph).curved
 
     def first_edges(self) -> np.ndarray:
-        """Cells that follow the pilot's steps, but none much longer than even ones would be."""
-        steps = self.pilot.states.edges
+        """Cells that follow the integrator's steps, but none much longer than even ones."""
+        steps = self.initial.states.edges
         cells = self.rounded(int(np.clip(0.6 * len(steps), 20, 48)))
         progress = np.linspace(0, 0.6, len(steps)) + 0.4 * steps / steps[-1]
         return np.append(np.interp(np.arange(cells) / cells, progress, steps), steps[-1])
@@ -91,13 +90,13 @@ class Collocation:
         return -(-cells // unit) * unit
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        graph, tol, index = self.problem.graph, self.options.tol, mesh.variables()
+        graph, tol, index = self.core.graph, self.options.tol, mesh.variables()
         warm, cells = not np.isnan(guess.cost), len(mesh.held)
         # IPOPT's tolerance is absolute, so the cost's scale sets the accuracy. Constraints, and
         # controls in which H is flat, need more. Too much stalls IPOPT along a path constraint.
         delicate = (warm and graph.constraints) or (mesh.period is None and mesh.held.any())
         care = 30 if graph.of_kind("path") else 1e3 if delicate else 1
-        scales = scales_for(self.problem, guess, self.pilot, size / cells / care)
+        scales = scales_for(self.core, guess, self.initial, size / cells / care)
         settings = _SETTINGS | (_WARM if warm else {})
         settings |= {} if self._failed else _QUICK
         settings |= {"mu_strategy": "monotone" if self._failed % 2 else "adaptive"}
@@ -112,7 +111,7 @@ class Collocation:
         options = {f"ipopt.{key}": value for key, value in settings.items()}
         options |= {"ipopt.print_level": 5 * self.options.verbose, "print_time": False}
         options |= {"show_eval_warnings": False}
-        kind = graph, bool(self.span), self._wary
+        kind = graph, bool(self.span), self._cautious
         solver = program(*kind, cells, index.tobytes(), tuple(options.items()))
         arguments = self._start(mesh, index, guess, scales, warm)
         arguments |= self._bounds(mesh, index, scales) | {"p": self._data(mesh, scales)}
@@ -146,7 +145,7 @@ class Collocation:
         def at(edges: np.ndarray) -> np.ndarray:
             times = points_in(edges, RADAU)[..., None]
             widths = np.broadcast_to(np.diff(edges)[:, None, None], times.shape)
-            return np.concatenate([times, widths, inputs_at(self.problem, times[..., 0])], axis=-1)
+            return np.concatenate([times, widths, self.core.inputs_at(times[..., 0])], axis=-1)
 
         base = at(mesh.edges)
         rate = np.zeros_like(base)
@@ -156,18 +155,18 @@ class Collocation:
             rate = (at(mesh.edges + step / 2 * self._stretch(mesh.edges)) - base) / (step / 2)
         weights = np.broadcast_to(WEIGHTS[:, None], (len(base), 3, 1))
         data = np.concatenate([base, rate, weights], axis=-1)
-        return np.hstack([parameters_of(self.problem), *scales, data.ravel()])
+        return np.hstack([self.core.p, *scales, data.ravel()])
 
     def _per_variable(self, index: np.ndarray, values: np.ndarray) -> np.ndarray:
         """One value for each control, repeated for each of its variables."""
         return np.repeat(values, np.diff(np.append(index[0, 0], index.max(initial=-1) + 1)))
 
     def _bounds(self, mesh: Mesh, index: np.ndarray, scales: Scales) -> dict[str, Any]:
-        graph, points = self.problem.graph, 3 * len(mesh.held)
+        graph, points = self.core.graph, 3 * len(mesh.held)
         n = len(graph.states)
-        start = value_vector(self.problem)[:n] / scales.states
+        start = self.core.x0 / scales.states
         bounds = {}
-        hair = _HAIR * scales.controls * (self.high > self.low) * self._wary
+        hair = _HAIR * scales.controls * (self.high > self.low) * self._cautious
         low, high = self.low + hair, self.high - hair
         for key, state, control, side in ("lbx", self._floors, low, 0), ("ubx", np.inf, high, 1):
             horizon = [(self.span[side] - mesh.edges[-1]) / scales.horizon] if self.span else []
@@ -184,7 +183,7 @@ class Collocation:
     ) -> dict[str, Any]:
         times = points_in(mesh.edges, RADAU) * (guess.horizon / mesh.edges[-1])
         spans = (mesh.widths[:, None] * WEIGHTS)[..., None]
-        states = np.vstack([value_vector(self.problem)[: len(scales.states)], *guess.states(times)])
+        states = np.vstack([self.core.x0, *guess.states(times)])
         controls = guess.controls(times).clip(self.low, self.high)
 
         def totals(values: np.ndarray) -> np.ndarray:
@@ -194,12 +193,12 @@ class Collocation:
         horizon = [0.0] * bool(self.span)
         start = {"x0": np.concatenate([(states / scales.states).ravel(), means, horizon])}
         if warm:
-            along = Along(self.problem, guess.on(mesh.edges), RADAU)
+            along = Along(self.core, guess.on(mesh.edges), RADAU)
             ends = len(guess.prices)
             parts = (
                 along.costates * WEIGHTS[:, None] * scales.states,
                 guess.prices * scales.constraints[:ends],
-                along.pressures * spans * scales.constraints[ends:],
+                along.path_prices * spans * scales.constraints[ends:],
             )
             start["lam_g0"] = np.concatenate([part.ravel() for part in parts]) / scales.cost
             slope = np.nan_to_num(along.parts().slope)
@@ -211,7 +210,7 @@ class Collocation:
     def _path(
         self, mesh: Mesh, index: np.ndarray, scales: Scales, found: dict[str, np.ndarray]
     ) -> Path:
-        graph, cells = self.problem.graph, len(mesh.held)
+        graph, cells = self.core.graph, len(mesh.held)
         n, ends = len(graph.states), len(graph.of_kind("integral", "terminal"))
         edges, split = mesh.edges, (3 * cells + 1) * n
         if self.span:
@@ -226,20 +225,20 @@ class Collocation:
         spare = -found["g"] > np.maximum(found["lam_g"], 1e-3)
         equations, prices, paths = np.split(multipliers * ~spare, [split - n, split - n + ends])
         spans = (np.diff(edges)[:, None] * WEIGHTS)[..., None]
-        pressures = paths.reshape(cells, 3, len(paths) // (3 * cells)) / scales.constraints[ends:]
+        path_prices = paths.reshape(cells, 3, len(paths) // (3 * cells)) / scales.constraints[ends:]
         path = Path(
             Curve.through(edges, NODES, nodes),
             Curve.through(edges, RADAU, controls.clip(self.low, self.high)),
             Curve.constant(edges, np.zeros(n)),
             prices / scales.constraints[:ends],
-            Curve.through(edges, RADAU, pressures / spans),
+            Curve.through(edges, RADAU, path_prices / spans),
             float(found["f"][0] * scales.cost),
         )
-        along = Along(self.problem, path, RADAU)
-        final = at_horizon(self.problem, along, path.prices)[0]
+        along = Along(self.core, path, RADAU)
+        final = at_horizon(self.core, along, path.prices)[0]
         costates = _costates(edges, equations.reshape(cells, 3, n) / scales.states, final)
         path = path._replace(costates=costates)
-        along = Along(self.problem, path, RADAU)
+        along = Along(self.core, path, RADAU)
         point = along.parts(controls)
 
         # An interior-point method stops short of a bound. Where its multiplier outweighs the

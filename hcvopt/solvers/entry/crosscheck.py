@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
-from hcvopt.model.problem import Problem, control_bounds
-from hcvopt.solvers.entry.solve import obstacle_to_sweep, require_solvable, solve
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.entry.solve import require_solvable, solve
 from hcvopt.solvers.optimality.error_estimate import audit, costate_error
 from hcvopt.solvers.optimality.hamiltonian import Along
 from hcvopt.solvers.refinement.marking import PATH_SLACK
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.replay import carry_out
+from hcvopt.solvers.selection.choice import obstacle_to_sweep
+from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.trajectories.options import Options, checked
 
@@ -68,7 +70,7 @@ def crosscheck(
 
     require_solvable(problem, checked(Options(tol=tol, periods=periods)))
     found: dict[str, Solution | None] = {"sweep": None, "collocation": None}
-    obstacle, failures = obstacle_to_sweep(problem), []
+    obstacle, failures = obstacle_to_sweep(core_of(problem)), []
     for method, given in ("sweep", sweep or {}), ("collocation", collocation or {}):
         if not isinstance(given, Mapping) or given.keys() - _OWN_OPTIONS:
             raise ProblemError(f"{method}: expected a dict of {', '.join(sorted(_OWN_OPTIONS))}.")
@@ -138,9 +140,9 @@ def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> C
 
     An objective within tol leaves the trajectories uncertain by about its square root.
     """
-    problem, size = one.problem, _size(other)
+    core, size = one._core, _size(other)
     first, second = one._path("crosscheck"), other._path("crosscheck")
-    along = Along(problem, first, GAUSS)
+    along = Along(core, first, GAUSS)
     shares = (np.diff(first.edges)[:, None] * GAUSS_WEIGHTS)[..., None] / first.horizon
 
     def apart(own: np.ndarray, others: np.ndarray, floor: Any, weights: Any = 1.0) -> float:
@@ -148,7 +150,7 @@ def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> C
         return float(((np.abs(own - others) * shares * weights).sum(axis=(0, 1)) / peaks).max())
 
     # A control is compared only where the objective can tell its values apart.
-    low, high = control_bounds(problem)
+    low, high = core.bounds
     controls, point = second.controls(along.times).clip(low, high), along.parts()
     change = controls - along.controls
     effect = np.abs(point.slope * change) + np.abs(point.curvature) * change**2 / 2
@@ -167,7 +169,7 @@ def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> C
 def _resimulation(solution: Solution, tol: float) -> Checks:
     path, size = solution._path("crosscheck"), _size(solution)
     try:
-        objective, misses = carry_out(solution.problem, path, tol / 100)
+        objective, misses = replay(solution._core, path, tol / 100)
     except SolveError:
         objective, misses = np.nan, []
     checks = {"re-simulated objective": (abs(objective - solution.objective) / size, 3 * tol)}
@@ -177,14 +179,14 @@ def _resimulation(solution: Solution, tol: float) -> Checks:
 
 def _residuals(solution: Solution, tol: float, stepped: bool) -> Checks:
     """Pontryagin's conditions: the control minimises H, and the costates obey their equations."""
-    problem, path = solution.problem, solution._path("crosscheck")
+    core, path = solution._core, solution._path("crosscheck")
     name, residual = (
         solution.method,
-        np.diff(path.edges) @ costate_error(problem, path) / path.horizon,
+        np.diff(path.edges) @ costate_error(core, path) / path.horizon,
     )
     checks = {f"{name}: costate equations": (float(residual), 10 * tol**0.5)}
     if not stepped:
-        report = audit(problem, path)
+        report = audit(core, path)
         gap = (report.gap.sum() + report.missed.sum()) / _size(solution)
         checks[f"{name}: Hamiltonian gap"] = float(gap), 10 * tol
     return checks

@@ -9,6 +9,7 @@ from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
 from hcvopt.solvers.optimality.hamiltonian import trial_levels
 from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.options import count, from_keywords
 
@@ -28,7 +29,7 @@ def multistart(problem: Problem, starts: int = 8, seed: int = 0, **options: Any)
         random = np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ProblemError(f"seed: expected a whole number from 0 up, not {seed!r}.") from None
-    constants, solutions, errors = trial_levels(problem), [], []
+    constants, solutions, errors = trial_levels(core_of(problem)), [], []
     for i in range(count(starts, "starts")):
         horizon = random.uniform(*np.broadcast_to(problem.horizon, 2))
         if i <= len(constants):

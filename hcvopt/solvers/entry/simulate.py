@@ -1,4 +1,4 @@
-"""simulate: the course of a model under given controls, with its error under control."""
+"""simulate: a model under given controls, with its error under control."""
 
 import warnings
 from typing import Any
@@ -7,21 +7,14 @@ import numpy as np
 
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.problem import Problem, value_vector
-from hcvopt.solvers.results.solution import ROWS, Detail, Solution
-from hcvopt.solvers.simulation.integrate import (
-    Runs,
-    breakdown,
-    integrate,
-    is_level,
-    plan_course,
-    scenario_rows,
-)
-from hcvopt.solvers.simulation.schedule import schedule_of
-from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.entry.schedule import schedule_of
+from hcvopt.solvers.results.detail import ROWS, Detail
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.error_control import Simulation, simulate_within
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.options import (
     Options,
     increasing_times,
-    require_problem,
     tolerance,
 )
 
@@ -43,37 +36,20 @@ def simulate(
     times = increasing_times(times, "times", horizon)
     schedule = schedule_of(fixed, controls, tol)
 
-    def result(run: Runs, error: float, converged: bool) -> Solution:
-        stiff = "The model is stiff, so an implicit method ran." * bool(run.implicit[0])
-        method, steps = "lsoda" if stiff else "tsit5", int(run.steps[0])
-        detail = Detail(times, run.reports[0, :, :-1], schedule)
-        objective, options = float(run.objective[0]), Options(tol=tol)
-        return Solution(fixed, objective, error, method, steps, options, detail, converged, stiff)
+    def result(found: Simulation) -> Solution:
+        objective, error, states, steps, implicit, converged = found
+        facts = objective, error, "lsoda" if implicit else "tsit5", steps
+        reason = "The model is stiff, so an implicit method ran." * implicit
+        detail = Detail(times, states, schedule)
+        return Solution(fixed, *facts, Options(tol=tol), detail, converged, reason)
 
-    # Each run halves the steps of the last, which leaves a thirty-second of their error.
-    earlier, local, pieces = None, tol, 1
-    while True:
-        try:
-            run = replay(fixed, schedule, local, times, pieces)
-        except SolveError as error:
-            error.last_iterate = result(error.last_iterate, np.inf, False)
-            raise
-        if earlier is not None:
-            of_states, of_objective = _errors(run, earlier, value_vector(fixed))
-            estimate = max(of_states, of_objective)
-            # An objective that cancels to zero has no relative accuracy to reach.
-            if estimate <= tol or (local < 1e-13 and of_states <= tol):
-                break
-            if local < 1e-15:
-                raise SolveError(
-                    f"The simulation's error stays near {estimate:.1e}, above tol = {tol:g}.",
-                    "The model magnifies rounding errors. Loosen tol or shorten the horizon.",
-                    "unresolved",
-                    result(run, estimate, False),
-                )
-        earlier, local, pieces = run, local / 32, min(2 * pieces, 8)
-    warn_of_negatives(problem, times, run.reports[0, :, :-1])
-    return result(run, estimate, True)
+    try:
+        found = simulate_within(core_of(fixed), schedule, times, tol)
+    except SolveError as error:
+        error.last_iterate = result(error.last_iterate)
+        raise
+    warn_of_negatives(problem, times, found.states)
+    return result(found)
 
 
 def with_fixed_horizon(problem: Problem, controls: Any) -> Problem:
@@ -86,34 +62,6 @@ def with_fixed_horizon(problem: Problem, controls: Any) -> Problem:
             "controls, or set the horizon to one number."
         )
     return problem.with_values(horizon=controls.horizon)
-
-
-def replay(
-    problem: Problem, schedule: Curve, tol: float, times: np.ndarray, pieces: int = 1
-) -> Runs:
-    """One integration. A failure's `last_iterate` is the Runs."""
-    level = is_level(schedule)
-    course = plan_course(problem, None if level else schedule, times, pieces)
-    rows = scenario_rows(problem, schedule.coefficients[0, :1] * level)
-    run = integrate(problem, course, rows, max(tol, 1e-15))
-    if run.status[0]:
-        error = breakdown(problem, course, rows[0], run.endings[0])
-        error.last_iterate = run
-        raise error
-    return run
-
-
-def _errors(run: Runs, coarser: Runs, values: np.ndarray) -> tuple[float, float]:
-    """The relative errors of the states and of the objective."""
-    n = run.endings.shape[1] - 4
-    one, two = (
-        np.vstack([r.reports[0, :, :n], r.endings[:, :n], values[:n]]) for r in (run, coarser)
-    )
-    peaks = np.abs(one).max(axis=0)
-    states = np.abs(one - two).max(axis=0) / (peaks + 1e-9 * peaks.max() + 1e-300)
-    size = max(abs(run.objective[0]), 1e-4 * np.abs(run.reports[0, :, n]).max(), 1e-300)
-    objective = abs(run.objective[0] - coarser.objective[0]) / size
-    return float(states.max() / 4 + 1e-15), float(objective / 4)
 
 
 def warn_of_negatives(problem: Problem, times: np.ndarray, states: np.ndarray) -> None:

@@ -1,19 +1,17 @@
-"""solve: choose a method, and run it."""
+"""solve: check the arguments, and find the optimum."""
 
 from functools import lru_cache
 from typing import Any
 
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.schedule import schedule_of
-from hcvopt.solvers.sweep.mesh_sequence import climb, suits_ladder
+from hcvopt.solvers.entry.schedule import schedule_of
+from hcvopt.solvers.results.solution import Solution, attach_solution
+from hcvopt.solvers.selection.choice import find_optimum, obstacle_to_sweep
+from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.curve import Curve
-from hcvopt.solvers.trajectories.options import Allowance, Options, checked, require_problem
+from hcvopt.solvers.trajectories.options import Options, checked
 from hcvopt.solvers.trajectories.timeline import forcing
-
-_ASKED = "It was asked for."
-_USUAL = "It is the faster method, and it converged."
 
 
 def solve(
@@ -61,13 +59,6 @@ def _fits(start: Solution, problem: Problem) -> bool:
     )
 
 
-def obstacle_to_sweep(problem: Problem) -> str:
-    """What the sweep cannot take in this problem, if anything."""
-    if problem.constraints.get("path"):
-        return "path constraints"
-    return "a free horizon" if isinstance(problem.horizon, tuple) else ""
-
-
 def require_solvable(problem: Problem, options: Options) -> None:
     require_problem(problem)
     if not (problem.controls or isinstance(problem.horizon, tuple)):
@@ -79,39 +70,20 @@ def require_solvable(problem: Problem, options: Options) -> None:
             "step() of a state or a control has no derivative for the costates to follow, so the "
             "problem can only be simulated. Smooth it, as in (1 + tanh(x/width))/2."
         )
-    if (options.method == "sweep" or options.relaxation) and (what := obstacle_to_sweep(problem)):
+    if (options.method == "sweep" or options.relaxation) and (
+        what := obstacle_to_sweep(core_of(problem))
+    ):
         raise ProblemError(f'The sweep cannot take {what}. Use method="collocation".')
 
 
 def solve_from(
-    problem: Problem, options: Options, start: Solution | Curve | None, climbed: bool = False
+    problem: Problem, options: Options, start: Solution | Curve | None, sequence_tried: bool = False
 ) -> Solution:
-    """As `solve`, with everything checked. `climbed` says that the ladder has been tried."""
-    reason = _USUAL if options.method == "auto" and not options.relaxation else _ASKED
-    what = obstacle_to_sweep(problem)
-    sweeps = options.method != "collocation" and not what
-    if sweeps and not climbed and suits_ladder(problem, options):
-        solution = climb(problem, options, start)
-        if solution is not None:
-            solution.reason = reason
-            return solution
-
-    # Imported late, as most solves end above.
-    from hcvopt.solvers.selection.adaptive import by_collocation, by_sweep
-
-    controls = start._detail.controls if isinstance(start, Solution) else start
-    allowance = Allowance(options)
-    if what and options.method == "auto":
-        reason = f"The sweep cannot take {what}."
-    if sweeps:
-        try:
-            solution = by_sweep(problem, options, controls, allowance)
-            solution.reason = reason
-            return solution
-        except SolveError as error:
-            if options.method == "sweep" or options.relaxation or error.status.endswith("limit"):
-                raise
-            reason = error.cause
-    solution = by_collocation(problem, options, controls, allowance)
-    solution.reason = reason
-    return solution
+    """As `solve`, with everything checked: lower the problem, solve it, and wrap the answer."""
+    given = start._as_start() if isinstance(start, Solution) else start
+    try:
+        found = find_optimum(core_of(problem), options, given, sequence_tried)
+    except SolveError as error:
+        attach_solution(error, problem, options)
+        raise
+    return Solution.of(problem, options, found)

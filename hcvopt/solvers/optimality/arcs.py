@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hcvopt.model.problem import Problem
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.error_estimate import path_violation
 from hcvopt.solvers.optimality.hamiltonian import Along, is_flat
 from hcvopt.solvers.trajectories.curve import GAUSS
@@ -29,22 +29,22 @@ def runs_of(values: np.ndarray) -> list[tuple[int, int]]:
     return list(zip([0, *stops], stops, strict=False))
 
 
-def arcs_of(problem: Problem, path: Path, stepped: bool) -> list[tuple[str, str, float, float]]:
+def arcs_of(core: Core, path: Path, stepped: bool) -> list[tuple[str, str, float, float]]:
     """Rows of control, kind, start and end."""
-    if not problem.controls:
+    if not core.controls:
         return []
-    along = Along(problem, path, tuple((np.arange(_POINTS) + 0.5) / _POINTS))
+    along = Along(core, path, tuple((np.arange(_POINTS) + 0.5) / _POINTS))
     kinds = kinds_of(along.controls, along.low, along.high)
     if not stepped:
-        flat = is_flat(Along(problem, path, GAUSS).parts())
+        flat = is_flat(Along(core, path, GAUSS).parts())
         # Riding a path constraint is not singular: the constraint dictates the control.
-        flat &= ~(path_violation(problem, path)[0] > -1e-4).any(axis=1, keepdims=True)
+        flat &= ~(path_violation(core, path)[0] > -1e-4).any(axis=1, keepdims=True)
         kinds[(kinds == INTERIOR) & flat[:, None]] = SINGULAR
     times = np.interp(
         np.arange(kinds[..., 0].size + 1) / _POINTS, range(len(path.edges)), path.edges
     )
     rows = []
-    for name, column in zip(problem.controls, kinds.reshape(-1, kinds.shape[-1]).T, strict=True):
+    for name, column in zip(core.controls, kinds.reshape(-1, kinds.shape[-1]).T, strict=True):
         if not stepped:
             _absorb_flickers(column, times)
         rows += [(name, KINDS[column[a]], times[a], times[b]) for a, b in runs_of(column)]

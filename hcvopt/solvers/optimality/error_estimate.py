@@ -12,8 +12,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem
 from hcvopt.solvers.optimality.hamiltonian import Along, Point, is_flat, may_bend_down, shape_of
 from hcvopt.solvers.optimality.probes import scan
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions
@@ -29,49 +29,47 @@ class Audit(NamedTuple):
     drift: np.ndarray  # the true cost of the policy, less the method's
     gap: np.ndarray  # what nearby controls would gain
     missed: np.ndarray  # what controls elsewhere in the box would gain beyond that
-    trespass: np.ndarray  # what is gained by exceeding path constraints between points
-    wobble: np.ndarray  # the states' largest local error, relative to their peaks
-    leak: np.ndarray  # the part of that which lasts beyond the cell, with the controls' overshoot
+    violation_gain: np.ndarray  # what is gained by exceeding path constraints between points
+    state_error: np.ndarray  # the states' largest local error, relative to their peaks
+    lasting_error: np.ndarray  # what of that outlasts the cell, and the controls' overshoot
     violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
     flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
-    pressed: np.ndarray  # whether a path constraint is active
+    active: np.ndarray  # whether a path constraint is active
     steered: np.ndarray  # (cells, controls) whether that dictates the control
     turnover: float  # the size of the terms that may cancel in the cost
 
 
-def audit(
-    problem: Problem, path: Path, free: bool = True, noise: np.ndarray | float = 0.0
-) -> Audit:
+def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float = 0.0) -> Audit:
     """Unless the controls are `free`, but held over periods, they owe nothing to Pontryagin.
 
     A state that stays below `noise` is measured against that, and not against its own peak.
     """
-    along, widths = Along(problem, path, GAUSS), np.diff(path.edges)
+    along, widths = Along(core, path, GAUSS), np.diff(path.edges)
     with np.errstate(all="ignore"):
         point = along.parts()
         residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
         integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
-        violation, sizes = path_violation(problem, path)
-        pressed = violation.max(axis=1, initial=-1) > -1e-6
+        violation, sizes = path_violation(core, path)
+        active = violation.max(axis=1, initial=-1) > -1e-6
         gap = missed = np.zeros(len(widths))
-        if free and problem.controls:
-            gain = _local_gain(along, point, pressed)
-            gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point) * ~pressed)
-            if may_bend_down(problem.graph, point):
-                further = np.maximum(scan(problem, along)[1] - 2 * gain, 0.0)
-                missed = widths * (further @ GAUSS_WEIGHTS) * ~pressed
+        if free and core.controls:
+            gain = _local_gain(along, point, active)
+            gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point) * ~active)
+            if may_bend_down(core.graph, point):
+                further = np.maximum(scan(core, along)[1] - 2 * gain, 0.0)
+                missed = widths * (further @ GAUSS_WEIGHTS) * ~active
         peaks = np.maximum(_peaks(along.states), noise)
         return Audit(
             integrand @ GAUSS_WEIGHTS - path.accrued,
             gap,
             missed,
-            _trespass(path, violation * sizes),
+            _violation_gain(path, violation * sizes),
             _local_error(residual, peaks),
-            _leak(residual / peaks, along, path),
+            _lasting_error(residual / peaks, along, path),
             violation,
             is_flat(point),
-            pressed,
-            pressed[:, None] & shape_of(problem.graph).steering,
+            active,
+            active[:, None] & shape_of(core.graph).steering,
             float(np.abs(path.accrued).sum()),
         )
 
@@ -82,13 +80,13 @@ def _jacobian(graph: Graph) -> Pointwise:
     return Pointwise(inputs, [ca.jacobian(graph.rates, graph.x)])
 
 
-def costate_error(problem: Problem, path: Path) -> np.ndarray:
+def costate_error(core: Core, path: Path) -> np.ndarray:
     """The costates' largest local error in each cell, relative to their peaks."""
-    along, widths = Along(problem, path, GAUSS), np.diff(path.edges)[:, None, None]
+    along, widths = Along(core, path, GAUSS), np.diff(path.edges)[:, None, None]
     residual = widths * along.parts().pull + path.costates.rises(GAUSS)
     # A stiff mode has a large residual, but forgets it at once. An implicit step does likewise.
-    n, middles = len(problem.states), Along(problem, path, (0.5,)).inputs()[:5]
-    transposed = np.nan_to_num(_jacobian(problem.graph)(*middles)[0], posinf=0, neginf=0)
+    n, middles = len(core.states), Along(core, path, (0.5,)).inputs()[:5]
+    transposed = np.nan_to_num(_jacobian(core.graph)(*middles)[0], posinf=0, neginf=0)
     damping = np.eye(n) - 0.2 * widths * transposed.reshape(-1, n, n)
     with contextlib.suppress(np.linalg.LinAlgError):
         residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
@@ -97,9 +95,9 @@ def costate_error(problem: Problem, path: Path) -> np.ndarray:
     return _local_error(residual, np.maximum(_peaks(along.costates), least))
 
 
-def _trespass(path: Path, excess: np.ndarray) -> np.ndarray:
+def _violation_gain(path: Path, excess: np.ndarray) -> np.ndarray:
     """A multiplier at a cell's end may belong to a peak in the next cell, so that counts too."""
-    masses = np.abs(path.pressures.means()) * np.diff(path.edges)[:, None]
+    masses = np.abs(path.path_prices.means()) * np.diff(path.edges)[:, None]
     nearby = masses + 0.5 * np.roll(masses, 1, axis=0)
     return (nearby * np.maximum(excess, 0)).sum(axis=1)
 
@@ -114,12 +112,12 @@ def _local_error(residual: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     return 0.2 * (GAUSS_WEIGHTS @ np.abs(residual) / peaks).max(axis=1)
 
 
-def _leak(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
+def _lasting_error(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
     ranges = np.nan_to_num(along.high - along.low, posinf=0)
     sizes = np.maximum(_peaks(along.controls), 0.01 * np.minimum(ranges, 1))
     clipped = GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / sizes
-    leaked = np.abs(GAUSS_WEIGHTS @ residual).max(axis=1)
-    return leaked + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
+    lasting = np.abs(GAUSS_WEIGHTS @ residual).max(axis=1)
+    return lasting + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
 
 
 def _gain_at_ends(along: Along, point: Point) -> np.ndarray:
@@ -133,7 +131,7 @@ def _gain_at_ends(along: Along, point: Point) -> np.ndarray:
     return gain
 
 
-def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:
+def _local_gain(along: Along, point: Point, active: np.ndarray) -> np.ndarray:
     """What a quadratic model of H promises at each point, summed over the controls."""
     u, low, high = along.controls, along.low, along.high
     reach = np.where(high - low < np.inf, high - low, np.maximum(np.abs(u).max(axis=(0, 1)), 1))
@@ -141,7 +139,7 @@ def _local_gain(along: Along, point: Point, pressed: np.ndarray) -> np.ndarray:
     # On a singular or constrained arc H is flat, and the true control is near its neighbours'.
     padded = np.concatenate([u[:1], u, u[-1:]])
     spread = np.ptp(np.concatenate([padded[:-2], u, padded[2:]], axis=1), axis=1, keepdims=True)
-    singular = ((u > low) & (u < high)).all(axis=1, keepdims=True) | pressed[:, None, None]
+    singular = ((u > low) & (u < high)).all(axis=1, keepdims=True) | active[:, None, None]
     swing = np.abs(point.slope - (GAUSS_WEIGHTS @ point.slope)[:, None])
     flat = np.where(singular, swing * spread, np.abs(point.slope) * room)
     move = np.abs(along.newton_step(point))
@@ -156,19 +154,19 @@ def path_sides(graph: Graph) -> Pointwise:
     return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], sides)
 
 
-def relative_excess(problem: Problem, inputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def relative_excess(core: Core, inputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """By how much each path constraint is exceeded relative to its size, and that size."""
-    left, right = path_sides(problem.graph)(*inputs[:5])
+    left, right = path_sides(core.graph)(*inputs[:5])
     size = np.maximum(np.abs(left), np.abs(right)).reshape(-1, left.shape[-1]).max(axis=0)
-    equality = np.array([c.equality for c in problem.graph.of_kind("path")])
+    equality = np.array([c.equality for c in core.graph.of_kind("path")])
     # Both sides of `g == 0` vanish, which leaves only the unit to measure against.
     size = np.where((size > 0) & ~(equality & (size < 1e-2) & ~right.any()), size, 1.0)
     return np.where(equality, np.abs(left - right), left - right) / size, size
 
 
-def path_violation(problem: Problem, path: Path) -> tuple[np.ndarray, np.ndarray]:
+def path_violation(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
     """As `relative_excess`, the worst in each cell."""
-    if not problem.graph.of_kind("path"):
+    if not core.graph.of_kind("path"):
         return np.empty((len(path.edges) - 1, 0)), np.empty(0)
-    excess, size = relative_excess(problem, Along(problem, path, BETWEEN).inputs())
+    excess, size = relative_excess(core, Along(core, path, BETWEEN).inputs())
     return excess.max(axis=1), size

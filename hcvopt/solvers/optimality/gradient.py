@@ -3,8 +3,8 @@
 import casadi as ca
 import numpy as np
 
+from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem
 from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, symbolic
 from hcvopt.solvers.trajectories.curve import ENDS, GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.trajectories.path import Path
@@ -24,22 +24,22 @@ def _trigger_slopes(graph: Graph) -> Pointwise:
     return Pointwise([graph.t, graph.w, graph.p], [triggers, *slopes])
 
 
-def gradient_along(problem: Problem, path: Path) -> np.ndarray:
+def gradient_along(core: Core, path: Path) -> np.ndarray:
     """d objective / d each initial state, then each parameter."""
-    ends = Along(problem, path, ENDS)
-    (effects,) = _effects(problem.graph)(*Along(problem, path, GAUSS).inputs())
+    ends = Along(core, path, ENDS)
+    (effects,) = _effects(core.graph)(*Along(core, path, GAUSS).inputs())
     total = np.diff(path.edges) @ (GAUSS_WEIGHTS @ effects)
-    total += at_horizon(problem, ends, path.prices)[1]
-    if forcing(problem.graph).moves_jumps:
-        total += _moving_jumps(problem, path, ends)
-    return problem.graph.sign * np.append(ends.costates[0, 0], total)
+    total += at_horizon(core, ends, path.prices)[1]
+    if forcing(core.graph).moves_jumps:
+        total += _moving_jumps(core, path, ends)
+    return core.graph.sign * np.append(ends.costates[0, 0], total)
 
 
-def _moving_jumps(problem: Problem, path: Path, ends: Along) -> np.ndarray:
+def _moving_jumps(core: Core, path: Path, ends: Along) -> np.ndarray:
     """Delaying a jump swaps a moment of the later Hamiltonian for one of the earlier."""
-    total, value = np.zeros(len(problem.parameters)), ends.value()
+    total, value = np.zeros(len(core.p)), ends.value()
     t, _, _, w, p = ends.inputs()[:5]
-    triggers, by_time, by_inputs, by_parameters = _trigger_slopes(problem.graph)(t, w, p)
+    triggers, by_time, by_inputs, by_parameters = _trigger_slopes(core.graph)(t, w, p)
     crossed = (triggers[:-1, 1] >= 0) != (triggers[1:, 0] >= 0)
     for cell in np.flatnonzero(crossed.any(axis=1)):
         # Where several triggers cross together, the objective has a kink, and the first decides.

@@ -7,8 +7,8 @@ import numpy as np
 
 from hcvopt.codegen.programs import excesses as end_excesses
 from hcvopt.codegen.programs import integrands
+from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.trajectories.curve import Fractions, points_in
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.pointwise import Pointwise
@@ -16,9 +16,9 @@ from hcvopt.solvers.trajectories.sampling import arguments
 
 
 class Symbolic(NamedTuple):
-    """H = cost + costates . rates + pressures . excesses, for minimising."""
+    """H = cost + costates . rates + path_prices . excesses, for minimising."""
 
-    inputs: list[ca.SX]  # t, x, u, w, p, costates, prices of the integrals, pressures
+    inputs: list[ca.SX]  # t, x, u, w, p, costates, prices of the integrals, path_prices
     cost: ca.SX  # the running cost and the priced integrands
     excesses: ca.SX  # positive where a path constraint is violated
     value: ca.SX
@@ -60,10 +60,10 @@ def symbolic(graph: Graph) -> Symbolic:
     paths = [c.direction * (c.left - c.right) for c in graph.of_kind("path")]
     excesses = ca.vertcat(ca.SX(0, 1), *paths)
     costates, prices = ca.SX.sym("l", len(graph.states)), ca.SX.sym("v", running.numel() - 1)
-    pressures = ca.SX.sym("m", len(paths))
+    path_prices = ca.SX.sym("m", len(paths))
     cost = ca.dot(ca.vertcat(1, prices), running)
-    value = cost + ca.dot(costates, graph.rates) + ca.dot(pressures, excesses)
-    inputs = [graph.t, graph.x, graph.u, graph.w, graph.p, costates, prices, pressures]
+    value = cost + ca.dot(costates, graph.rates) + ca.dot(path_prices, excesses)
+    inputs = [graph.t, graph.x, graph.u, graph.w, graph.p, costates, prices, path_prices]
     return Symbolic(inputs, cost, excesses, value)
 
 
@@ -113,34 +113,34 @@ def value_of(graph: Graph) -> Pointwise:
 class Along:
     """A Path at some fractions of each cell, and the Hamiltonian there."""
 
-    def __init__(self, problem: Problem, path: Path, fractions: Fractions) -> None:
-        self.problem = problem
-        self.low, self.high = control_bounds(problem)
+    def __init__(self, core: Core, path: Path, fractions: Fractions) -> None:
+        self.core = core
+        self.low, self.high = core.bounds
         self.times = points_in(path.edges, fractions)
         self.states, self.costates = path.states.within(fractions), path.costates.within(fractions)
         self.controls = path.controls.within(fractions).clip(self.low, self.high)
-        self.pressures = path.pressures.within(fractions)
-        self._prices = path.prices[: len(problem.graph.of_kind("integral"))]
+        self.path_prices = path.path_prices.within(fractions)
+        self._prices = path.prices[: len(core.graph.of_kind("integral"))]
 
     def inputs(self, controls: np.ndarray | None = None) -> list[np.ndarray]:
         controls = self.controls if controls is None else controls
-        given = arguments(self.problem, self.times, self.states, controls)
-        return [*given, self.costates, self._prices, self.pressures]
+        given = arguments(self.core, self.times, self.states, controls)
+        return [*given, self.costates, self._prices, self.path_prices]
 
     def parts(self, controls: np.ndarray | None = None) -> Point:
         controls = self.controls if controls is None else controls
-        point = Point(*_parts(self.problem.graph)(*self.inputs(controls)))
-        if not shape_of(self.problem.graph).bent.any():
+        point = Point(*_parts(self.core.graph)(*self.inputs(controls)))
+        if not shape_of(self.core.graph).bent.any():
             return point
         # Derivatives come from a hair inside the bounds, as sqrt(u) has none at 0.
         hair = 1e-12 * np.minimum(self.high - self.low, 1.0)
         inside = controls.clip(self.low + hair, self.high - hair)
-        inner = Point(*_parts(self.problem.graph)(*self.inputs(inside)))
+        inner = Point(*_parts(self.core.graph)(*self.inputs(inside)))
         return point._replace(slope=inner.slope, curvature=inner.curvature)
 
     def value(self, controls: np.ndarray | None = None) -> np.ndarray:
         """H (..., cells, points), under other controls if they are given."""
-        return value_of(self.problem.graph)(*self.inputs(controls))[0][..., 0]
+        return value_of(self.core.graph)(*self.inputs(controls))[0][..., 0]
 
     def newton_step(self, point: Point) -> np.ndarray:
         """The move of each control to its minimum of H, where H is convex in it."""
@@ -158,18 +158,18 @@ def _transversality(graph: Graph) -> Pointwise:
     return Pointwise([*symbolic(graph).inputs[:5], prices], slopes)
 
 
-def at_horizon(problem: Problem, along: Along, prices: np.ndarray) -> list[np.ndarray]:
+def at_horizon(core: Core, along: Along, prices: np.ndarray) -> list[np.ndarray]:
     """The terminal cost's and priced constraints' slopes in the states and in the parameters.
 
     The last point of `along` must be the end of its cell.
     """
     last = [part[-1, -1] if part.ndim > 1 else part for part in along.inputs()[:5]]
-    return _transversality(problem.graph)(*last, prices)
+    return _transversality(core.graph)(*last, prices)
 
 
-def trial_levels(problem: Problem) -> np.ndarray:
+def trial_levels(core: Core) -> np.ndarray:
     """Constant policies to start from, (policies, controls): at rest, midway, and both ends."""
-    low, high = control_bounds(problem)
+    low, high = core.bounds
     rest = np.clip(0.0, low, high)
     top, bottom = (np.where(np.isfinite(e), e, rest + s) for e, s in ((high, 1), (low, -1)))
     levels = np.array([rest, (top + bottom) / 2, top, bottom])

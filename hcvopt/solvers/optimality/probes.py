@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.model.problem import Problem, shared_cache
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import Along, shape_of
 from hcvopt_kernels.layout import RESPONSES
 
@@ -23,20 +23,20 @@ class Probes(NamedTuple):
     descents: int
 
 
-def probes_of(problem: Problem) -> Probes:
-    cache = shared_cache(problem)
+def probes_of(core: Core) -> Probes:
+    cache = core.cache
     if "probes" not in cache:
-        cache["probes"] = _planned(problem)
+        cache["probes"] = _planned(core)
     return cache["probes"]
 
 
-def _planned(problem: Problem) -> Probes:
+def _planned(core: Core) -> Probes:
     """Each control takes its bounds, and more values unless H is a parabola. Then the corners."""
-    shape, m = shape_of(problem.graph), len(problem.controls)
+    shape, m = shape_of(core.graph), len(core.controls)
     descents: list[list[tuple[float, float]]] = []
     others: list[list[tuple[float, float]]] = []
     sides = []
-    for j, (low, high) in enumerate(problem.controls.values()):
+    for j, (low, high) in enumerate(zip(*core.bounds, strict=True)):
         ends = [(0.0, end) for end in (low, high) if abs(end) < np.inf]
         if len(ends) < 2:
             inner = [(factor, 0.0) for factor in (-4, -1, 0, 0.5, 0.9, 1.1, 2, 8)]
@@ -54,9 +54,9 @@ def _planned(problem: Problem) -> Probes:
     return Probes(rules, len(descents))
 
 
-def trials(problem: Problem, along: Along, respond: bool = True) -> Iterator[np.ndarray]:
+def trials(core: Core, along: Along, respond: bool = True) -> Iterator[np.ndarray]:
     """The controls to try at each point, as hcvopt_kernels.checks tries them."""
-    rules, descents = probes_of(problem)
+    rules, descents = probes_of(core)
     for i, (factors, offsets) in enumerate(rules.swapaxes(1, 2)):
         trial = (along.controls * factors + offsets).clip(along.low, along.high)
         yield trial
@@ -68,11 +68,11 @@ def trials(problem: Problem, along: Along, respond: bool = True) -> Iterator[np.
             yield trial
 
 
-def scan(problem: Problem, along: Along) -> tuple[np.ndarray, np.ndarray]:
+def scan(core: Core, along: Along) -> tuple[np.ndarray, np.ndarray]:
     """The best of the trials at each point, and how much lower H is there."""
     best, current = along.controls, along.value()
     lowest = current
-    for trial in trials(problem, along):
+    for trial in trials(core, along):
         value = along.value(trial)
         best, lowest = np.where((value < lowest)[..., None], trial, best), np.fmin(value, lowest)
     return best, current - lowest

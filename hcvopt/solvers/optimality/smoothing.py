@@ -3,11 +3,11 @@
 import numpy as np
 
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, kinds_of, runs_of
 from hcvopt.solvers.optimality.error_estimate import Audit
 from hcvopt.solvers.optimality.hamiltonian import Along
-from hcvopt.solvers.simulation.replay import carry_out
+from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.path import Path
 
@@ -16,19 +16,19 @@ _DISPLAY_CELLS = 200
 _LEAST_PLATEAU = 4
 
 
-def tidied(problem: Problem, path: Path, report: Audit, size: float, tol: float) -> Path:
+def smoothed(core: Core, path: Path, report: Audit, size: float, tol: float) -> Path:
     """The tidiest version of the path that still replays to its objective and constraints."""
-    if not problem.controls:
+    if not core.controls:
         return path
     try:
-        objective, misses = carry_out(problem, path, tol / 100)
-        reported = problem.graph.sign * path.cost
+        objective, misses = replay(core, path, tol / 100)
+        reported = core.graph.sign * path.cost
         allowed = max(abs(objective - reported) + 0.05 * tol * size, 0.7 * tol * size)
         for pool, smooth in (True, True), (False, True), (True, False), (False, False):
-            candidate = _with_steps(problem, path, report, pool)
+            candidate = _with_steps(core, path, report, pool)
             if smooth and not report.flat.all():
-                candidate = _smoothed(problem, candidate, path.edges[:-1][report.pressed])
-            new_objective, new_misses = carry_out(problem, candidate, tol / 100)
+                candidate = _at_minimisers(core, candidate, path.edges[:-1][report.active])
+            new_objective, new_misses = replay(core, candidate, tol / 100)
             pairs = zip(misses, new_misses, strict=True)
             kept = all(new.excess <= max(old.excess, 0) + tol for old, new in pairs)
             if kept and abs(new_objective - reported) <= allowed:
@@ -38,9 +38,9 @@ def tidied(problem: Problem, path: Path, report: Audit, size: float, tol: float)
     return path
 
 
-def _with_steps(problem: Problem, path: Path, report: Audit, pool: bool) -> Path:
+def _with_steps(core: Core, path: Path, report: Audit, pool: bool) -> Path:
     """Treat the controls where H is flat in them. Each change keeps the control's integral."""
-    edges, (low, high) = path.edges, control_bounds(problem)
+    edges, (low, high) = path.edges, core.bounds
     widths, means = np.diff(edges), path.controls.means().clip(low, high)
     fine = widths <= 1.01 * FINE * path.horizon
     stepped = report.flat & (fine[:, None] | ~report.steered)
@@ -101,13 +101,13 @@ def _pool(values: np.ndarray, widths: np.ndarray, bound: np.ndarray) -> None:
         values[first:stop] = value
 
 
-def _smoothed(problem: Problem, path: Path, pressed_starts: np.ndarray) -> Path:
+def _at_minimisers(core: Core, path: Path, active_starts: np.ndarray) -> Path:
     """Where H is convex, take its minimiser, which meets a bound at the right time."""
     pieces = np.ceil(np.diff(path.edges) / path.horizon * _DISPLAY_CELLS).astype(int)
-    free = np.repeat(~np.isin(path.edges[:-1], pressed_starts), pieces)
+    free = np.repeat(~np.isin(path.edges[:-1], active_starts), pieces)
     path = path.on(subdivided(path.edges, pieces))
     for _ in range(2):
-        along = Along(problem, path, SIMPSON)
+        along = Along(core, path, SIMPSON)
         with np.errstate(all="ignore"):
             step = np.nan_to_num(along.newton_step(along.parts())) * free[:, None, None]
         path = path._replace(controls=Curve.through(path.edges, SIMPSON, along.controls + step))

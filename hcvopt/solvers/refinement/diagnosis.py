@@ -4,44 +4,44 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.errors import SolveError
+from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem, control_bounds, value_vector
 from hcvopt.solvers.optimality.error_estimate import relative_excess
-from hcvopt.solvers.refinement.initial_guess import Pilot
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.marking import PATH_SLACK, Attempt
-from hcvopt.solvers.simulation.replay import carry_out
+from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
 
 
-def diagnosed(error: SolveError, problem: Problem, path: Path, pilot: Pilot) -> SolveError:
+def diagnosed(error: SolveError, core: Core, path: Path, initial: InitialGuess) -> SolveError:
     """A more telling error than the method's own, if the last iterate suggests one."""
-    if pilot.failure is not None:
-        cause = f"{pilot.failure.cause} Every policy tried fails."
-        return SolveError(cause, pilot.failure.advice, pilot.failure.status)
-    if error.status == "infeasible" and pilot.feasible:
+    if initial.failure is not None:
+        cause = f"{initial.failure.cause} Every policy tried fails."
+        return SolveError(cause, initial.failure.advice, initial.failure.status)
+    if error.status == "infeasible" and initial.feasible:
         cause = "The solver loses its way, although a constant policy meets the constraints."
         return SolveError(cause, "Give a `start`, or try the other method.", "not converged")
     with np.errstate(all="ignore"):
-        found = _unbounded(problem, path, pilot, error.status == "unbounded")
-        if found is not None and problem.graph.constraints and _replayed(problem, path, True):
+        found = _unbounded(core, path, initial, error.status == "unbounded")
+        if found is not None and core.graph.constraints and _replayed(core, path, True):
             found = None  # It got there by breaking a constraint.
         if found is None and error.status != "unresolved":
-            found = _replayed(problem, path, error.status == "infeasible")
+            found = _replayed(core, path, error.status == "infeasible")
     return found or error
 
 
-def _unbounded(problem: Problem, path: Path, pilot: Pilot, certain: bool) -> SolveError | None:
-    if not (certain or path.cost < -1e8 * (pilot.size or 1.0)):
+def _unbounded(core: Core, path: Path, initial: InitialGuess, certain: bool) -> SolveError | None:
+    if not (certain or path.cost < -1e8 * (initial.size or 1.0)):
         return None
-    low, high = control_bounds(problem)
+    low, high = core.bounds
     controls = np.nan_to_num(np.abs(path.controls.means())) * (high - low == np.inf)
     states = np.nan_to_num(np.abs(path.states.means()), nan=np.inf)
-    states /= np.where(pilot.peaks > 0, pilot.peaks, 1.0)
+    states /= np.where(initial.peaks > 0, initial.peaks, 1.0)
     kind, values = ("control", controls) if controls.any() else ("state", states)
     cell, column = np.unravel_index(values.argmax(), values.shape)
-    name = list(getattr(problem, f"{kind}s"))[column]
+    name = getattr(core, f"{kind}s")[column]
     return SolveError(
         f"The problem is unbounded: the objective keeps improving as the {kind} '{name}' grows "
         f"without limit near t = {path.edges[cell]:.6g}.",
@@ -50,12 +50,12 @@ def _unbounded(problem: Problem, path: Path, pilot: Pilot, certain: bool) -> Sol
     )
 
 
-def _replayed(problem: Problem, path: Path, infeasible: bool) -> SolveError | None:
+def _replayed(core: Core, path: Path, infeasible: bool) -> SolveError | None:
     """What goes wrong when the last policy is really carried out."""
     if not np.isfinite(path.controls.coefficients).all():
         return None
     try:
-        misses = sorted(carry_out(problem, path, 1e-8)[1], reverse=True)
+        misses = sorted(replay(core, path, 1e-8)[1], reverse=True)
     except SolveError as error:
         return SolveError(f"{error.cause} That is under the last policy tried.", *error.args[1:])
     least = 1e-6 if infeasible else 1e-3
@@ -70,14 +70,12 @@ def _replayed(problem: Problem, path: Path, infeasible: bool) -> SolveError | No
     )
 
 
-def check_start(problem: Problem, slack: float) -> None:
+def check_start(core: Core, slack: float) -> None:
     """No control can mend a path constraint that the initial state already breaks."""
-    graph, (low, high) = problem.graph, control_bounds(problem)
-    start = value_vector(problem)[None, : len(problem.states)]
+    graph, (low, high) = core.graph, core.bounds
+    start = core.x0[None]
     with np.errstate(all="ignore"):
-        excess = relative_excess(
-            problem, arguments(problem, np.zeros(1), start, np.clip(0, low, high))
-        )
+        excess = relative_excess(core, arguments(core, np.zeros(1), start, np.clip(0, low, high)))
     for constraint, value, fixed in zip(
         graph.of_kind("path"), excess[0][0], _on_states(graph), strict=True
     ):
@@ -146,7 +144,7 @@ def unresolved(attempt: Attempt | None, method: str, tol: float) -> SolveError:
         )
     what, errors = "the objective's error", attempt.errors
     if attempt.error <= tol:
-        what, errors = "the states' error", report.wobble
+        what, errors = "the states' error", report.state_error
         if report.violation.max(initial=0) > PATH_SLACK * tol:
             what, errors = "a path constraint's violation", report.violation.max(axis=1).clip(0)
     return SolveError(

@@ -1,8 +1,8 @@
-"""Recover from a local minimum of the Hamiltonian, by leaping to its least value over the box."""
+"""Leave a local minimum of the Hamiltonian, by restarting from its least value over the box."""
 
 import numpy as np
 
-from hcvopt.model.problem import Problem
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.arcs import runs_of
 from hcvopt.solvers.optimality.hamiltonian import Along, may_bend_down
 from hcvopt.solvers.optimality.probes import scan, trials
@@ -10,15 +10,15 @@ from hcvopt.solvers.refinement.marking import Attempt
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Curve
 from hcvopt.solvers.trajectories.path import Path
 
-_MOST_SINGLE_LEAPS = 8
+_MOST_SINGLE_RESTARTS = 8
 
 
-def period_leaps(problem: Problem, origin: Attempt, tol: float) -> list[Path]:
+def period_restarts(core: Core, origin: Attempt, tol: float) -> list[Path]:
     """Policies in which periods take the controls with the least integral of H: all, then each."""
     path, period = origin.path, origin.mesh.period
     assert period is not None
-    along = Along(problem, path, GAUSS)
-    if not may_bend_down(problem.graph, along.parts()):
+    along = Along(core, path, GAUSS)
+    if not may_bend_down(core.graph, along.parts()):
         return []
     period = period - period[0]
 
@@ -27,37 +27,37 @@ def period_leaps(problem: Problem, origin: Attempt, tol: float) -> list[Path]:
 
     best, current = along.controls, totals(along.controls)
     lowest = current - 0.1 * tol * origin.size
-    for trial in trials(problem, along, respond=False):
+    for trial in trials(core, along, respond=False):
         value = totals(trial)
         best = np.where((value < lowest)[period, None, None], trial, best)
         lowest = np.fmin(value, lowest)
     gaining = np.unique(period[(best != along.controls).any(axis=(1, 2))])
     gaining = gaining[np.argsort((lowest - current)[gaining])]
-    choices = [gaining] * (len(gaining) > 1) + list(gaining[:_MOST_SINGLE_LEAPS])
+    choices = [gaining] * (len(gaining) > 1) + list(gaining[:_MOST_SINGLE_RESTARTS])
     levels = (np.where(np.isin(period, c)[:, None, None], best, along.controls) for c in choices)
     return [path._replace(controls=Curve.constant(path.edges, level[:, 0])) for level in levels]
 
 
-class Leaper:
-    """H holds the costates fixed, so a full leap overshoots a switch.
+class Restarts:
+    """H holds the costates fixed, so a full restart overshoots a switch.
 
-    Each stretch that would gain leaps over about `share` of its length, and that share is learnt
-    from how much of the promised gain comes true.
+    Each stretch that would gain is replaced over about `share` of its length, and that share is
+    learnt from how much of the promised gain comes true.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.share = problem, 1.0
+    def __init__(self, core: Core) -> None:
+        self.core, self.share = core, 1.0
         self._origin: Attempt | None = None
         self._promised, self._failures = 0.0, 0
 
     def is_due(self) -> bool:
-        """Not just after two leaps in vain. A round without one lets the mesh get finer."""
+        """Not just after two restarts in vain. A round without one lets the mesh get finer."""
         tired, self._failures = self._failures > 1, self._failures % 2
         return not tired
 
-    def leap(self, origin: Attempt, edges: np.ndarray) -> Path:
+    def restart(self, origin: Attempt, edges: np.ndarray) -> Path:
         path = origin.path.on(edges)
-        best, gains = scan(self.problem, Along(self.problem, path, (0.5,)))
+        best, gains = scan(self.core, Along(self.core, path, (0.5,)))
         gain, coefficients = gains[:, 0], path.controls.coefficients.copy()
         moved = gain > 1e-3 * gain.max()
         for first, stop in runs_of(moved):
@@ -68,15 +68,15 @@ class Leaper:
         self._promised = gain * moved @ np.diff(edges)
         return path._replace(controls=Curve(edges, coefficients))
 
-    def better(self, landing: Attempt) -> Attempt:
-        """Where a leap landed, or where it began if that was better."""
+    def better(self, outcome: Attempt) -> Attempt:
+        """Where a restart led, or where it began if that was better."""
         origin, self._origin = self._origin, None
         if origin is None:
-            return landing
-        gained = origin.true_cost - landing.true_cost
+            return outcome
+        gained = origin.true_cost - outcome.true_cost
         # The best share, if the gain is quadratic in it.
         bend = (1 - gained / self._promised) * (2 - self.share) / self.share
         self.share = float(np.clip(1 / (1 + max(bend, 0)), 0.3 * self.share, 1))
         doubt = origin.errors.sum() * origin.size
         self._failures = 0 if gained > -doubt else self._failures + 1
-        return landing if gained > -doubt else origin
+        return outcome if gained > -doubt else origin

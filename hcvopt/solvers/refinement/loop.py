@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.error_estimate import audit, costate_error
 from hcvopt.solvers.optimality.gradient import gradient_along
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.optimality.smoothing import tidied
+from hcvopt.solvers.optimality.smoothing import smoothed
 from hcvopt.solvers.refinement.diagnosis import (
     diagnosed,
     extinguished,
@@ -20,12 +20,12 @@ from hcvopt.solvers.refinement.diagnosis import (
     too_coarse,
     unresolved,
 )
-from hcvopt.solvers.refinement.initial_guess import Pilot, another_flight
-from hcvopt.solvers.refinement.local_minima import Leaper, period_leaps
+from hcvopt.solvers.refinement.initial_guess import InitialGuess, another_guess
+from hcvopt.solvers.refinement.local_minima import Restarts, period_restarts
 from hcvopt.solvers.refinement.marking import MAX_PIECES, PATH_SLACK, Attempt, pieces_for
-from hcvopt.solvers.results.solution import Detail, Solution, Source
 from hcvopt.solvers.trajectories.curve import merged
 from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
+from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
 
@@ -54,46 +54,52 @@ class Method(Protocol):
 
 
 class Refinement:
-    """One solve, from the pilot's flight to a Solution or a SolveError."""
+    """One solve, from the initial guess to an Optimum or a SolveError."""
 
     def __init__(
-        self, problem: Problem, options: Options, pilot: Pilot, method: Method, allowance: Allowance
+        self,
+        core: Core,
+        options: Options,
+        initial: InitialGuess,
+        method: Method,
+        allowance: Allowance,
     ) -> None:
-        self.problem, self.options, self.pilot = problem, options, pilot
+        self.core, self.options, self.initial = core, options, initial
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
         self.setbacks = 0.0
         self.losses: list[str] = []
         self.failures: list[SolveError] = []
 
-    def run(self) -> Solution:
-        problem = self.problem
+    def run(self) -> Optimum:
+        core = self.core
         with np.errstate(all="ignore"):
             try:
-                attempt = self._converge(self._first_mesh(), self.pilot.path(problem))
+                attempt = self._converge(self._first_mesh(), self.initial.path(core))
                 self.last = attempt if attempt.mesh.period is None else self._best_near(attempt)
             except SolveError as error:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
                 plain = error.status.endswith("limit") or self.options.relaxation
-                explained = error if plain else diagnosed(error, problem, path, self.pilot)
+                explained = error if plain else diagnosed(error, core, path, self.initial)
                 if self.losses and explained.status in ("not converged", "unresolved"):
                     explained = extinguished(self.losses[-1])
-                explained.last_iterate = self._solution(path, Detail.of(path), False)
+                explained.last_iterate = self._optimum(path, BarePath(path), False)
                 raise explained from None
-        return self._solution(self.last.path, self, True)
+        return self._optimum(self.last.path, self, True)
 
-    def detail(self) -> Detail:
+    @cached_property
+    def path(self) -> Path:
         """The trajectories, which take more care than the objective and so wait until asked for."""
         mesh, path, report, size = self._sharpened[:4]
         if mesh.period is None:
-            path = tidied(self.problem, path, report, size, self.options.tol)
-        return Detail.of(path._replace(size=size))
+            path = smoothed(self.core, path, report, size, self.options.tol)
+        return path._replace(size=size)
 
     def gradient(self) -> np.ndarray:
         answer = self._answer
         # The gradient feels the square root of the gap.
         exact = answer.report.gap.sum() <= 1e-3 * self.options.tol * answer.size
-        return gradient_along(self.problem, (answer if exact else self._sharpened).path)
+        return gradient_along(self.core, (answer if exact else self._sharpened).path)
 
     @property
     def _answer(self) -> Attempt:
@@ -106,15 +112,13 @@ class Refinement:
         """The optimum after one more round, as the objective hardly feels a policy's error."""
         attempt, tol = self._answer, self.options.tol
         mesh, path, report, size = attempt[:4]
-        rough = np.nan_to_num(costate_error(self.problem, path) / np.sqrt(tol)) ** (1 / 4)
+        rough = np.nan_to_num(costate_error(self.core, path) / np.sqrt(tol)) ** (1 / 4)
         pieces = np.ceil(rough).clip(1, MAX_PIECES).astype(int)
-        if report.pressed.any() or (mesh.period is None and report.flat.any()):
+        if report.active.any() or (mesh.period is None and report.flat.any()):
             # Switches are fine already, and multipliers are rough at junctions on any mesh.
-            pieces[report.pressed | (rough < 1.5)] = 1
+            pieces[report.active | (rough < 1.5)] = 1
         else:
-            pieces = pieces.clip(
-                pieces_for(self.problem, attempt, _SHARPER * tol, self.method.order)
-            )
+            pieces = pieces.clip(pieces_for(self.core, attempt, _SHARPER * tol, self.method.order))
         if self.options.mesh or pieces.max() == 1:
             return attempt
         mesh = mesh.split(self._rounded(pieces, attempt.errors))
@@ -126,16 +130,14 @@ class Refinement:
         same = finer.error <= tol and abs(finer.path.cost - path.cost) <= 0.7 * tol * size
         return finer if same else attempt
 
-    def _solution(self, path: Path, detail: Detail | Source, converged: bool) -> Solution:
+    def _optimum(self, path: Path, source: Source, converged: bool) -> Optimum:
         error = self.last.error if self.last and self.last.path is path else np.inf
-        facts = self.problem.graph.sign * path.cost, error, self.method.name
-        return Solution(
-            self.problem, *facts, self.allowance.iterations, self.options, detail, converged
-        )
+        facts = self.core.graph.sign * path.cost, error, self.method.name
+        return Optimum(*facts, self.allowance.iterations, source, converged)
 
     def _best_near(self, best: Attempt) -> Attempt:
         """Over whole periods H only hints at a better policy, so each hint is solved from."""
-        hints = period_leaps(self.problem, best, self.options.tol)
+        hints = period_restarts(self.core, best, self.options.tol)
         while hints:
             try:
                 self.setbacks = 0.0
@@ -145,13 +147,13 @@ class Refinement:
                     raise
                 continue
             if found.path.cost < best.path.cost - self.options.tol * best.size:
-                best, hints = found, period_leaps(self.problem, found, self.options.tol)
+                best, hints = found, period_restarts(self.core, found, self.options.tol)
         return best
 
     def _converge(self, mesh: Mesh, guess: Path) -> Attempt:
-        problem, options, tol = self.problem, self.options, self.options.tol
-        size, earlier = self.pilot.size or 1.0, None
-        limit, leaper = max(self.method.max_cells, 4 * len(mesh.held)), Leaper(problem)
+        core, options, tol = self.core, self.options, self.options.tol
+        size, earlier = self.initial.size or 1.0, None
+        limit, restarts = max(self.method.max_cells, 4 * len(mesh.held)), Restarts(core)
         for _ in range(MAX_ROUNDS):
             try:
                 path = self.method.solve(mesh, guess, size, self.allowance)
@@ -159,10 +161,12 @@ class Refinement:
                 mesh, guess = self._after_setback(error, mesh, limit)
                 continue
             attempt = self._assessed(mesh, path)
-            attempt = self.last = leaper.better(attempt.humbled(earlier) if earlier else attempt)
+            attempt = self.last = restarts.better(
+                attempt.checked_against(earlier) if earlier else attempt
+            )
             mesh, size = attempt.mesh, attempt.size
             self._narrate(attempt)
-            pieces = pieces_for(problem, attempt, tol, self.method.order)
+            pieces = pieces_for(core, attempt, tol, self.method.order)
             if attempt.error <= tol and (
                 self._holds(attempt) if options.mesh else pieces.max() == 1
             ):
@@ -174,20 +178,20 @@ class Refinement:
             self.setbacks += unsettled
             if unsettled and (self.setbacks > MAX_SETBACKS or options.relaxation):
                 raise stalled(attempt, self.method.name, options)
-            leaps = attempt.error > tol and attempt.missed.sum() > 0.1 * tol and leaper.is_due()
+            restart = attempt.error > tol and attempt.missed.sum() > 0.1 * tol and restarts.is_due()
             if options.mesh:
-                if not (unsettled or (leaps and leaper.share > 0.1)):
+                if not (unsettled or (restart and restarts.share > 0.1)):
                     raise too_coarse(attempt, tol)
             elif pieces.sum() > limit:
                 break
             else:
                 mesh = self._reheld(attempt).split(self._rounded(pieces, attempt.errors))
-            guess = leaper.leap(attempt, mesh.edges) if leaps else attempt.path
-            earlier = None if leaps else attempt
+            guess = restarts.restart(attempt, mesh.edges) if restart else attempt.path
+            earlier = None if restart else attempt
         raise unresolved(self.last, self.method.name, tol)
 
     def _assessed(self, mesh: Mesh, path: Path) -> Attempt:
-        return Attempt.of(self.problem, mesh, path, self.options.tol, self.pilot)
+        return Attempt.of(self.core, mesh, path, self.options.tol, self.initial)
 
     def _after_setback(self, error: SolveError, mesh: Mesh, limit: int) -> tuple[Mesh, Path]:
         """A mesh and a guess to try next. A coarse mesh can fail where the problem is sound."""
@@ -195,34 +199,32 @@ class Refinement:
             raise error
         self.failures.append(error)
         path, cells = error.last_iterate, len(mesh.held)
-        wild = audit(self.problem, path, False).wobble > _WILD
+        wild = audit(self.core, path, False).state_error > _WILD
         if 0 < wild.sum() < cells / 4 and cells + MAX_PIECES * wild.sum() < limit:
             self.setbacks += 0.34
             pieces, guess = np.where(wild, MAX_PIECES, 1), path._replace(cost=np.nan)
         else:
             self.setbacks += 1
             pieces = np.full(cells, 2 if cells < self.method.max_cells / 8 else 1)
-            guess = another_flight(self.problem, self.pilot, int(self.setbacks) - 1).path(
-                self.problem
-            )
+            guess = another_guess(self.core, self.initial, int(self.setbacks) - 1).path(self.core)
         if self.setbacks > MAX_SETBACKS:
             usual = statistics.mode(failure.status for failure in reversed(self.failures))
             raise next(failure for failure in reversed(self.failures) if failure.status == usual)
         return mesh.split(pieces), guess
 
     def _first_guess(self) -> Path:
-        return self.pilot.path(self.problem)._replace(cost=self.pilot.cost)
+        return self.initial.path(self.core)._replace(cost=self.initial.cost)
 
     def _first_mesh(self) -> Mesh:
-        problem = self.problem
-        edges = required_edges(problem, self.options)
+        core = self.core
+        edges = required_edges(core, self.options)
         if not self.options.mesh:
             wanted = self.method.first_edges()
             # Drop those that would leave a sliver beside a required edge.
             nearest = edges[np.rint(np.interp(wanted, edges, range(len(edges)))).astype(int)]
             edges = merged(edges, wanted[np.abs(wanted - nearest) > 0.25 * np.gradient(wanted)])
-        shape = shape_of(problem.graph)
-        return mesh_on(problem, self.options, edges, shape.affine & ~shape.steering)
+        shape = shape_of(core.graph)
+        return mesh_on(core, self.options, edges, shape.affine & ~shape.steering)
 
     def _reheld(self, attempt: Attempt) -> Mesh:
         """Three values to a cell ring where H is flat, unless a path constraint steadies them."""
@@ -233,7 +235,9 @@ class Refinement:
 
     def _holds(self, attempt: Attempt) -> bool:
         violation = attempt.report.violation.max(initial=0)
-        return violation <= PATH_SLACK * self.options.tol and attempt.report.wobble.max() < _WILD
+        return (
+            violation <= PATH_SLACK * self.options.tol and attempt.report.state_error.max() < _WILD
+        )
 
     def _rounded(self, pieces: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Give the cells that the method adds to those with the most error left."""
@@ -245,7 +249,7 @@ class Refinement:
         if self.options.verbose:
             print(
                 f"{self.method.name}: {len(attempt.errors)} cells, {self.allowance.iterations} "
-                f"iterations, objective {self.problem.graph.sign * attempt.path.cost:.10g}, "
+                f"iterations, objective {self.core.graph.sign * attempt.path.cost:.10g}, "
                 f"relative error {attempt.error:.1e}",
                 file=sys.stderr,
             )

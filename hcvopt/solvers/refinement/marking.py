@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, kinds_of
 from hcvopt.solvers.optimality.error_estimate import Audit, audit
-from hcvopt.solvers.refinement.initial_guess import Pilot
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.scaling import compartments
-from hcvopt.solvers.simulation.replay import carry_out
+from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
@@ -33,24 +33,24 @@ class Attempt(NamedTuple):
     report: Audit
     size: float
     errors: np.ndarray  # by cell, of the discretisation
-    missed: np.ndarray  # by cell, what a leap to another control would gain
+    missed: np.ndarray  # by cell, what a restart from another control would gain
     slack: float  # what the optimiser left
     lost: str  # a state that dies out here, but returns when the policy is carried out
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh, path: Path, tol: float, pilot: Pilot) -> "Attempt":
-        report = audit(problem, path, mesh.period is None, 1e-6 * pilot.peaks)
-        size = max(abs(path.cost), 1e-5 * report.turnover, 1e-6 * pilot.size) or 1.0
-        errors = (np.abs(report.drift) + 1.5 * report.gap + report.trespass) / size
-        replayed_miss = cache(lambda: _replayed_miss(problem, path, tol, size))
-        # Priced errors may cancel in the objective, but the constraints must hold too. Small leaks
-        # imply that. So does a replay, which is sharper but fails where the model is unstable.
-        if problem.graph.constraints and errors.sum() < _NEARLY * tol:
-            leaks = 0.5 * report.leak
-            if np.maximum(errors, leaks).sum() > tol:
-                leaks *= np.fmin(replayed_miss() / leaks.sum(), 1)
-            errors = np.maximum(errors, leaks)
-        if lost := _faded(problem, path, pilot):
+    def of(cls, core: Core, mesh: Mesh, path: Path, tol: float, initial: InitialGuess) -> "Attempt":
+        report = audit(core, path, mesh.period is None, 1e-6 * initial.peaks)
+        size = max(abs(path.cost), 1e-5 * report.turnover, 1e-6 * initial.size) or 1.0
+        errors = (np.abs(report.drift) + 1.5 * report.gap + report.violation_gain) / size
+        replayed_miss = cache(lambda: _replayed_miss(core, path, tol, size))
+        # Priced errors may cancel in the objective, but the constraints must hold too. Small
+        # lasting errors imply that. So does a replay: sharper, but it fails on an unstable model.
+        if core.graph.constraints and errors.sum() < _NEARLY * tol:
+            lasting = 0.5 * report.lasting_error
+            if np.maximum(errors, lasting).sum() > tol:
+                lasting *= np.fmin(replayed_miss() / lasting.sum(), 1)
+            errors = np.maximum(errors, lasting)
+        if lost := _faded(core, path, initial):
             unseen = replayed_miss()
             if unseen > 30 * max(errors.sum(), tol):
                 errors = np.maximum(errors, min(unseen, 10 * tol) * mesh.widths / path.horizon)
@@ -60,7 +60,7 @@ class Attempt(NamedTuple):
         missed, slack = report.missed / size, 2 * path.slack / size
         return cls(mesh, path, report, size, errors, missed, slack, lost)
 
-    def humbled(self, earlier: "Attempt") -> "Attempt":
+    def checked_against(self, earlier: "Attempt") -> "Attempt":
         """With larger errors, if the cost has moved further than the last estimate allowed."""
         surprise = abs(self.path.cost - earlier.path.cost) / (earlier.error * earlier.size)
         return self._replace(errors=self.errors * np.clip(surprise, 1, 10))
@@ -75,37 +75,40 @@ class Attempt(NamedTuple):
         return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
 
 
-def _faded(problem: Problem, path: Path, pilot: Pilot) -> str:
+def _faded(core: Core, path: Path, initial: InitialGuess) -> str:
     """A compartment that falls so low that an implicit method could lose it for good, if any.
 
     An epidemic would return from there, and no residual shows that it has not.
     """
     nodes = path.states.coefficients[:, 0]
     faded = (nodes < 1e-6 * np.maximum.accumulate(nodes)).any(axis=0)
-    faded &= nodes.max(axis=0) > 1e-6 * pilot.peaks
+    faded &= nodes.max(axis=0) > 1e-6 * initial.peaks
     if faded.any():
-        faded &= compartments(problem, pilot)
-    return list(problem.states)[faded.argmax()] if faded.any() else ""
+        faded &= compartments(core, initial)
+    return core.states[faded.argmax()] if faded.any() else ""
 
 
-def _replayed_miss(problem: Problem, path: Path, tol: float, size: float) -> float:
+def _replayed_miss(core: Core, path: Path, tol: float, size: float) -> float:
     """How far the policy misses its cost or constraints when carried out, against `tol`."""
     try:
-        objective, misses = carry_out(problem, path, tol / 100)
+        objective, misses = replay(core, path, tol / 100)
     except SolveError:
         return np.inf
-    slacks = [PATH_SLACK if c.kind == "path" else 1 for c in problem.graph.constraints]
+    slacks = [PATH_SLACK if c.kind == "path" else 1 for c in core.graph.constraints]
     excesses = (miss.excess / slack for miss, slack in zip(misses, slacks, strict=True))
-    return max([abs(problem.graph.sign * objective - path.cost) / size, *excesses])
+    return max([abs(core.graph.sign * objective - path.cost) / size, *excesses])
 
 
-def pieces_for(problem: Problem, attempt: Attempt, tol: float, order: int) -> np.ndarray:
+def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarray:
     """Enough for the objective, the states, the path constraints and the times of switches."""
     mesh, path, report = attempt[:3]
-    pieces, junction = (report.wobble / np.sqrt(tol)) ** (1 / 4), np.zeros(len(mesh.held), bool)
-    if mesh.period is None and problem.controls:
-        kinds = kinds_of(path.controls.within(GAUSS), *control_bounds(problem))
-        kinds = np.where(report.pressed[:, None, None], kinds + 4, kinds)
+    pieces, junction = (
+        (report.state_error / np.sqrt(tol)) ** (1 / 4),
+        np.zeros(len(mesh.held), bool),
+    )
+    if mesh.period is None and core.controls:
+        kinds = kinds_of(path.controls.within(GAUSS), *core.bounds)
+        kinds = np.where(report.active[:, None, None], kinds + 4, kinds)
         changes = _beside_changes(kinds[:, 0], kinds[:, -1]) | (np.ptp(kinds, axis=1) > 0)
         junction, shares = changes.any(axis=1), mesh.widths / path.horizon
         singular = (report.flat & (kinds == INTERIOR).all(axis=1) & ~changes).any(axis=1)
@@ -117,8 +120,10 @@ def pieces_for(problem: Problem, attempt: Attempt, tol: float, order: int) -> np
     violation = report.violation.max(axis=1, initial=0) / (PATH_SLACK * tol)
     pieces = np.fmax(pieces, np.where(violation > 0.8, (3 * violation) ** (boost / 3), 1))
     if attempt.error > tol:
-        leaping = attempt.missed > 1e-3 * tol / len(junction)
-        errors = attempt.errors + attempt.missed * (junction | _beside_changes(leaping, leaping))
+        improvable = attempt.missed > 1e-3 * tol / len(junction)
+        errors = attempt.errors + attempt.missed * (
+            junction | _beside_changes(improvable, improvable)
+        )
         # The fewest cells for a total error have equal errors. While some are gross, they taint
         # the estimates of the rest, which can wait.
         roots, goal = errors ** (1 / (order + 1)), max(0.4 * tol, 1e-4 * errors.sum())

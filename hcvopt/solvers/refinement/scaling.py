@@ -2,27 +2,29 @@
 
 import numpy as np
 
-from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.model.core import Core
 from hcvopt.solvers.collocation.transcription import Scales
-from hcvopt.solvers.refinement.initial_guess import Pilot
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.sampling import arguments, gauges
+from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
 
 _TIMES = np.linspace(0.01, 0.99, 12)
 
 
-def scales_for(problem: Problem, guess: Path, pilot: Pilot, cost: float) -> Scales:
-    graph, (low, high), horizon = problem.graph, control_bounds(problem), guess.horizon
+def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> Scales:
+    graph, (low, high), horizon = core.graph, core.bounds, guess.horizon
     peaks = np.abs(guess.states.coefficients.sum(axis=1)).max(axis=0)
     peaks = np.maximum(peaks, np.abs(guess.states.coefficients[0, 0]))
     # A state that this guess leaves at rest may still be moved by another policy.
-    states = np.where(peaks > 1e-6 * pilot.peaks, peaks, pilot.peaks)
+    states = np.where(peaks > 1e-6 * initial.peaks, peaks, initial.peaks)
     states = np.where(states > 1e-12 * states.max(), states, states.max() or 1.0)
 
     times = _TIMES * horizon
     levels = guess.controls(times).clip(low, high)
-    given = arguments(problem, times, guess.states(times), levels)
-    _, effects, left, right = (np.nan_to_num(np.abs(v), posinf=0) for v in gauges(graph)(*given))
+    given = arguments(core, times, guess.states(times), levels)
+    _, effects, left, right = (
+        np.nan_to_num(np.abs(v), posinf=0) for v in rates_and_sides(graph)(*given)
+    )
     # The level that would move some state by its own size over the horizon.
     natural = 1 / (
         horizon * (effects.reshape(len(times), len(low), len(states)) / states).max((0, 2))
@@ -38,27 +40,27 @@ def scales_for(problem: Problem, guess: Path, pilot: Pilot, cost: float) -> Scal
     return Scales(states, controls, horizon, cost, np.where(constraints > 0, constraints, 1.0))
 
 
-def state_floors(problem: Problem, pilot: Pilot) -> np.ndarray:
+def state_floors(core: Core, initial: InitialGuess) -> np.ndarray:
     """Lower bounds for the scaled states.
 
     Slightly below zero: enough to fence off false solutions, and never active at a true one.
     """
-    return np.where(compartments(problem, pilot), -0.1, -np.inf)
+    return np.where(compartments(core, initial), -0.1, -np.inf)
 
 
-def compartments(problem: Problem, pilot: Pilot) -> np.ndarray:
+def compartments(core: Core, initial: InitialGuess) -> np.ndarray:
     """Which states can never go negative: at zero their rate is not, wherever the others are."""
-    n, count = len(problem.states), 16
+    n, count = len(core.states), 16
     random = np.random.default_rng(0)
-    low, high = (side.clip(-1e9, 1e9) for side in control_bounds(problem))
+    low, high = (side.clip(-1e9, 1e9) for side in core.bounds)
     u = np.where(random.random((count, 1, len(low))) < 0.5, low, high)
-    t = random.random((count, 1)) * pilot.states.edges[-1]
-    sizes = random.random((count, 1, n)) ** 4 * np.where(pilot.peaks > 0, pilot.peaks, 1.0)
+    t = random.random((count, 1)) * initial.states.edges[-1]
+    sizes = random.random((count, 1, n)) ** 4 * np.where(initial.peaks > 0, initial.peaks, 1.0)
     signs = random.choice([-1.0, 1.0], (count, 1, n))
-    found = pilot.states.coefficients[:, 0].min(axis=0) >= -1e-6 * pilot.peaks
+    found = initial.states.coefficients[:, 0].min(axis=0) >= -1e-6 * initial.peaks
     for _ in range(n):
         x = sizes * np.where(found, 1.0, signs) * (1 - np.eye(n))
-        rates = gauges(problem.graph)(*arguments(problem, t, x, u))[0]
+        rates = rates_and_sides(core.graph)(*arguments(core, t, x, u))[0]
         kept = found & (np.diagonal(rates, axis1=1, axis2=2) >= 0).all(axis=0)
         if (kept == found).all():
             break

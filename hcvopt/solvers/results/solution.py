@@ -1,57 +1,29 @@
 """Solution: what every solver returns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.core import Core
 from hcvopt.model.description import label, time_label
-from hcvopt.model.problem import Problem, control_bounds
-from hcvopt.solvers.trajectories.curve import ENDS, Curve, merged
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.results.detail import ROWS, Detail
+from hcvopt.solvers.selection.choice import find_optimum
+from hcvopt.solvers.simulation.error_control import simulate_within
+from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source, Start
 from hcvopt.solvers.trajectories.options import Options, increasing_times
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.sampling import evaluate
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from hcvopt.io.output import PathLike
-
-ROWS = 200
-
-
-class Detail(NamedTuple):
-    """The trajectories of a Solution. A simulation has no `path`."""
-
-    times: np.ndarray
-    states: np.ndarray
-    controls: Curve
-    path: Path | None = None
-
-    @classmethod
-    def of(cls, path: Path) -> "Detail":
-        """Rows at even times, wherever the mesh is much finer, and on both sides of a jump."""
-        edges, horizon = path.controls.edges, path.horizon
-        ends = path.controls.within(ENDS)
-        steps = np.abs(ends[1:, 0] - ends[:-1, 1])
-        jumps = edges[1:-1][(steps > 1e-3 * np.abs(ends).max(axis=(0, 1))).any(axis=1)]
-        narrow = np.diff(edges) < horizon / (3 * ROWS)
-        even = np.arange(ROWS + 1) * horizon / ROWS
-        even[-1] = horizon
-        times = merged(even, edges[:-1][narrow], jumps, jumps - 1e-9 * horizon)
-        # Rounding must not put a jump's own row on its earlier side.
-        times[np.searchsorted(times, jumps * (1 + 1e-13), "right") - 1] = jumps
-        return cls(times, path.states(times), path.controls, path)
-
-
-class Source(Protocol):
-    """What a solver leaves behind, to derive more from when it is asked for."""
-
-    def detail(self) -> Detail: ...
-
-    def gradient(self) -> np.ndarray | None:
-        """None if it must come from the detail."""
 
 
 class Solution:
@@ -83,9 +55,20 @@ class Solution:
         self._options = options
         self._source = detail
 
+    @classmethod
+    def of(cls, problem: Problem, options: Options, found: Optimum) -> "Solution":
+        objective, error, method, iterations, source, converged, reason = found
+        return cls(
+            problem, objective, error, method, iterations, options, source, converged, reason
+        )
+
+    @cached_property
+    def _core(self) -> Core:
+        return core_of(self.problem)
+
     @cached_property
     def _detail(self) -> Detail:
-        return self._source if isinstance(self._source, Detail) else self._source.detail()
+        return self._source if isinstance(self._source, Detail) else Detail.of(self._source.path)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -123,7 +106,7 @@ class Solution:
         from hcvopt.solvers.optimality.gradient import gradient_along
 
         quick = None if isinstance(self._source, Detail) else self._source.gradient()
-        return gradient_along(self.problem, self._path("gradient")) if quick is None else quick
+        return gradient_along(self._core, self._path("gradient")) if quick is None else quick
 
     @cached_property
     def gradient(self) -> "pd.Series":
@@ -139,7 +122,7 @@ class Solution:
         import pandas as pd
 
         graph, path = self.problem.graph, self._path("shadow_prices")
-        totals = np.diff(path.pressures.edges) @ path.pressures.means()
+        totals = np.diff(path.path_prices.edges) @ path.path_prices.means()
         signs = [-graph.sign * constraint.direction for constraint in graph.constraints]
         labels = [constraint.label for constraint in graph.constraints]
         return pd.Series(np.append(path.prices, totals) * signs + 0.0, labels, name="shadow price")
@@ -151,46 +134,42 @@ class Solution:
 
         from hcvopt.solvers.optimality.arcs import arcs_of
 
-        arcs = arcs_of(self.problem, self._path("arcs"), self._options.periods is not None)
+        arcs = arcs_of(self._core, self._path("arcs"), self._options.periods is not None)
         return pd.DataFrame(arcs, columns=["control", "kind", "start", "end"])
 
     @cached_property
     def loss(self) -> float:
         """What holding controls constant over periods gives up, relative to the free optimum."""
-        from hcvopt.solvers.entry.solve import solve
-
         if self._options.periods is None:
             return 0.0
-        best = solve(self.problem, tol=self._options.tol).objective
+        options = Options(tol=self._options.tol)
+        try:
+            best = find_optimum(self._core, options).objective
+        except SolveError as error:
+            attach_solution(error, self.problem, options)
+            raise
         return self.problem.graph.sign * (self.objective - best) / (abs(best) or 1.0)
 
     def sample(self, expression: str, times: Any = None) -> "pd.Series":
         """Any expression in the problem's names along this solution."""
-        from hcvopt.solvers.entry.simulate import simulate
-        from hcvopt.solvers.trajectories.sampling import evaluate
-
         if not isinstance(expression, str):
             raise ProblemError(f"expression: expected text, not {type(expression).__name__}.")
-        at, states, _, path = self._detail
+        at, states, controls, path = self._detail
         if times is not None:
             at = increasing_times(times, "times", self.horizon)
             if path is None:
-                rerun = simulate(self.problem, self, times=at, tol=self._options.tol)
-            states = rerun._detail.states if path is None else path.states(at)
-        values = evaluate(self.problem, [expression], at, states, self._controls_at(at))
+                states = simulate_within(self._core, controls, at, self._options.tol).states
+            else:
+                states = path.states(at)
+        values = evaluate(self._core, [expression], at, states, self._controls_at(at))
         return self._table(values, [expression], at)[expression]
 
     def plot(self, axes: Any = None, *, baseline: bool = True) -> "Figure":
         """States and controls against time, beside the states without intervention."""
         from hcvopt.io.plots import plot_trajectories
-        from hcvopt.solvers.entry.simulate import simulate
 
-        problem, idle = self.problem, None
-        if baseline and problem.controls:
-            try:
-                idle = simulate(problem.with_values(horizon=self.horizon), tol=1e-6).states
-            except SolveError:
-                idle = None  # Some models blow up unless they are controlled.
+        problem = self.problem
+        idle = self._idle_states() if baseline and problem.controls else None
         labels = {name: label(problem, name) for name in (*problem.states, *problem.controls)}
         return plot_trajectories(
             self.states,
@@ -203,16 +182,37 @@ class Solution:
 
     def save(self, path: "PathLike", overwrite: bool = False) -> None:
         """Write this solution and its problem to one file."""
-        from hcvopt.solvers.results.storage import save
+        from hcvopt.solvers.results.storage import FACTS, Record, save
 
-        save(self, path, overwrite)
+        gradient = self._gradient if self._is_solved and self.converged else None
+        facts = {name: getattr(self, name) for name in FACTS}
+        save(Record(self.problem, self.settings, facts, self._detail, gradient), path, overwrite)
 
     @staticmethod
     def load(path: "PathLike") -> "Solution":
         """Read a file that `save` wrote."""
         from hcvopt.solvers.results.storage import load
 
-        return load(path)
+        problem, settings, facts, detail, gradient = load(path)
+        solution = Solution(problem, options=Options(**settings), detail=detail, **facts)
+        if gradient is not None:
+            solution._gradient = gradient
+        return solution
+
+    def _as_start(self) -> Start:
+        if not isinstance(self._source, Detail):
+            return self._source
+        return self._source.controls if self._source.path is None else BarePath(self._source.path)
+
+    def _idle_states(self) -> "pd.DataFrame | None":
+        """With the controls at rest. None if that fails, as some models blow up uncontrolled."""
+        core = core_of(self.problem).with_horizon(self.horizon)
+        times = np.linspace(0, core.horizon, ROWS + 1)
+        try:
+            run = simulate_within(core, Curve.constant(times[[0, -1]], core.rest), times, 1e-6)
+        except SolveError:
+            return None
+        return self._table(run.states, core.states, times)
 
     def _path(self, wanted: str) -> Path:
         if self._detail.path is None:
@@ -220,7 +220,7 @@ class Solution:
         return self._detail.path
 
     def _controls_at(self, times: np.ndarray) -> np.ndarray:
-        return self._detail.controls(times).clip(*control_bounds(self.problem))
+        return self._detail.controls(times).clip(*self._core.bounds)
 
     def _table(self, values: np.ndarray, names: Any, times: Any = None) -> "pd.DataFrame":
         import pandas as pd
@@ -230,7 +230,8 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         solved = {"_gradient": self._gradient} if self._is_solved and self.converged else {}
-        return self.__dict__ | solved | {"_source": self._detail}
+        state = self.__dict__ | solved | {"_source": self._detail}
+        return {key: value for key, value in state.items() if key != "_core"}
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -254,3 +255,9 @@ class Solution:
             if self.problem.graph.constraints:
                 tables["Constraints"] = self.shadow_prices.to_frame()
         return summary(f"Solution of {self.problem.name or 'a problem'}", facts, tables)
+
+
+def attach_solution(error: SolveError, problem: Problem, options: Options) -> None:
+    """Turn the Optimum that a failed solve left as its `last_iterate` into a Solution."""
+    if isinstance(error.last_iterate, Optimum):
+        error.last_iterate = Solution.of(problem, options, error.last_iterate)

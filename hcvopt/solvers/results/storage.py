@@ -10,34 +10,44 @@ import zipfile
 import zlib
 from importlib.metadata import version
 from pathlib import Path as FilePath
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.io.output import PathLike, write_bytes
-from hcvopt.model.problem import restore
-from hcvopt.solvers.results.solution import Detail, Solution
+from hcvopt.model.problem import Problem, restore
+from hcvopt.solvers.results.detail import Detail
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.options import Options, checked
 from hcvopt.solvers.trajectories.path import Path
 
 FORMAT, VERSION = "hcvopt solution", 1
 MAX_BYTES = 2**31
-_FACTS = ("objective", "error_estimate", "method", "iterations", "converged", "reason")
-_CURVES = ("states", "costates", "pressures")
+FACTS = ("objective", "error_estimate", "method", "iterations", "converged", "reason")
 
 
-def save(solution: Solution, file: PathLike, overwrite: bool) -> None:
-    times, states, controls, path = solution._detail
+class Record(NamedTuple):
+    """What a file holds."""
+
+    problem: Problem
+    settings: dict[str, Any]
+    facts: dict[str, Any]
+    detail: Detail
+    gradient: np.ndarray | None
+
+
+def save(record: Record, file: PathLike, overwrite: bool) -> None:
+    times, states, controls, path = record.detail
     header = {"format": FORMAT, "version": VERSION, "written_by": version("hcvopt")}
-    header |= {"problem": solution.problem.to_dict(), "settings": solution.settings}
-    header |= {name: getattr(solution, name) for name in _FACTS}
+    header |= {"problem": record.problem.to_dict(), "settings": record.settings}
+    header |= record.facts
     arrays, curves = {"times": times, "states": states}, {"controls": controls}
     if path is not None:
-        curves |= {name: getattr(path, name) for name in _CURVES}
+        curves |= {"states": path.states, "costates": path.costates, "pressures": path.path_prices}
         arrays |= {"prices": path.prices, "accrued": path.accrued}
-        if solution.converged:
-            arrays["gradient"] = solution._gradient
+    if record.gradient is not None:
+        arrays["gradient"] = record.gradient
     for name, curve in curves.items():
         arrays |= {f"{name}_edges": curve.edges, f"{name}_terms": curve.coefficients}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -46,13 +56,13 @@ def save(solution: Solution, file: PathLike, overwrite: bool) -> None:
     write_bytes(file, data.getvalue(), overwrite=overwrite)
 
 
-def load(file: PathLike) -> Solution:
+def load(file: PathLike) -> Record:
     try:
         with FilePath(file).open("rb") as stream:
             if sum(member.file_size for member in zipfile.ZipFile(stream).infolist()) > MAX_BYTES:
                 raise ProblemError(f"it unpacks to more than the limit of {MAX_BYTES:,} bytes.")
             stream.seek(0)
-            return _solution(dict(np.load(stream, allow_pickle=False)))
+            return _record(dict(np.load(stream, allow_pickle=False)))
     except ProblemError as error:
         raise ProblemError(f"{file}: {error}") from None
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
@@ -64,7 +74,7 @@ def load(file: PathLike) -> Solution:
         raise ProblemError(f"{file}: not a saved hcvopt solution, or a damaged one.") from None
 
 
-def _solution(arrays: dict[str, np.ndarray]) -> Solution:
+def _record(arrays: dict[str, np.ndarray]) -> Record:
     header = json.loads(arrays["header"].tobytes())
     if header["format"] != FORMAT:
         raise ValueError
@@ -77,17 +87,13 @@ def _solution(arrays: dict[str, np.ndarray]) -> Solution:
             raise ValueError
         return Curve(edges, terms)
 
-    problem, facts = restore(header["problem"]), {name: header[name] for name in _FACTS}
+    problem, facts = restore(header["problem"]), {name: header[name] for name in FACTS}
     n, controls, path = len(problem.states), curve("controls", len(problem.controls)), None
     if "prices" in arrays:
         cost, paths = problem.graph.sign * facts["objective"], len(problem.graph.of_kind("path"))
         curves = curve("states", n), controls, curve("costates", n)
         path = Path(*curves, arrays["prices"], curve("pressures", paths), cost, arrays["accrued"])
     states = arrays["states"].reshape(len(arrays["times"]), n)
-    options = checked(Options(**header["settings"]))
-    solution = Solution(
-        problem, options=options, detail=Detail(arrays["times"], states, controls, path), **facts
-    )
-    if "gradient" in arrays:
-        solution._gradient = arrays["gradient"]
-    return solution
+    settings = checked(Options(**header["settings"])).settings()
+    detail = Detail(arrays["times"], states, controls, path)
+    return Record(problem, settings, facts, detail, arrays.get("gradient"))

@@ -5,17 +5,16 @@ from itertools import pairwise
 import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
-from hcvopt.model.problem import Problem
+from hcvopt.model.core import Core
 from hcvopt.solvers.collocation.method import Collocation
 from hcvopt.solvers.refinement.diagnosis import check_start
-from hcvopt.solvers.refinement.initial_guess import first_horizon, fly
+from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
 from hcvopt.solvers.refinement.loop import Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
-from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.schedule import schedule_of
 from hcvopt.solvers.sweep.method import Sweep
 from hcvopt.solvers.sweep.stiffness import STIFF_RATIO, stiffness, too_stiff
 from hcvopt.solvers.trajectories.curve import Curve, merged
+from hcvopt.solvers.trajectories.optimum import Optimum
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.timeline import timeline
 
@@ -23,48 +22,44 @@ from hcvopt.solvers.trajectories.timeline import timeline
 _SHORTEST = 1e-6
 
 
-def by_sweep(
-    problem: Problem, options: Options, start: Curve | None, allowance: Allowance
-) -> Solution:
+def by_sweep(core: Core, options: Options, start: Curve | None, allowance: Allowance) -> Optimum:
     if options.relaxation and start is None:
-        start = schedule_of(problem, None, options.tol)  # The textbook starts from rest.
-    pilot = fly(problem, start)
+        start = Curve.constant(np.array([0.0, core.horizon]), core.rest)  # As the textbook does.
+    initial = initial_guess(core, start)
     try:
-        return Refinement(problem, options, pilot, Sweep(problem, options, pilot), allowance).run()
+        return Refinement(core, options, initial, Sweep(core, options, initial), allowance).run()
     except SolveError as error:
         doubtful = error.status in ("infeasible", "not converged", "not finite", "unresolved")
-        chosen = options.mesh or options.relaxation or pilot.failure
-        if doubtful and not chosen and stiffness(problem, pilot.path(problem)) > STIFF_RATIO:
+        chosen = options.mesh or options.relaxation or initial.failure
+        if doubtful and not chosen and stiffness(core, initial.path(core)) > STIFF_RATIO:
             raise too_stiff(error.last_iterate) from None
         raise
 
 
 def by_collocation(
-    problem: Problem, options: Options, start: Curve | None, allowance: Allowance
-) -> Solution:
-    if problem.graph.of_kind("path"):
-        check_start(problem, PATH_SLACK * options.tol)
-    if isinstance(problem.horizon, tuple):
-        return _with_free_horizon(problem, options, start, allowance)
-    pilot = fly(problem, start)
-    return Refinement(
-        problem, options, pilot, Collocation(problem, options, pilot), allowance
-    ).run()
+    core: Core, options: Options, start: Curve | None, allowance: Allowance
+) -> Optimum:
+    if core.graph.of_kind("path"):
+        check_start(core, PATH_SLACK * options.tol)
+    if core.horizon_range:
+        return _with_free_horizon(core, options, start, allowance)
+    initial = initial_guess(core, start)
+    return Refinement(core, options, initial, Collocation(core, options, initial), allowance).run()
 
 
 def _with_free_horizon(
-    problem: Problem, options: Options, start: Curve | None, allowance: Allowance
-) -> Solution:
+    core: Core, options: Options, start: Curve | None, allowance: Allowance
+) -> Optimum:
     """Dated changes cannot stretch, so seek the horizon between each two, and keep the best."""
-    low, high = np.array(problem.horizon)
-    dates = timeline(problem).knots
+    low, high = np.array(core.horizon_range)
+    dates = timeline(core).knots
     if isinstance(options.periods, tuple):
         dates = merged(dates, np.array(options.periods))
     elif (options.periods or 1) > 1 and len(dates) > 2:
         raise ProblemError(
             "periods: with a free horizon and dated changes, give times, not a count."
         )
-    solutions, errors = [], []
+    optima, errors = [], []
     for anchor, end in pairwise(dates):
         if end <= low and end < high:
             continue
@@ -72,28 +67,25 @@ def _with_free_horizon(
         guess = first_horizon(*span)
         if start is not None and span[0] <= start.edges[-1] <= end:
             guess = start.edges[-1]
-        fixed, local = problem.with_values(horizon=guess), options
+        fixed, local = core.with_horizon(guess), options
         if isinstance(options.periods, tuple):
             local = local._replace(periods=(*(t for t in options.periods if t <= anchor), guess))
         if isinstance(options.mesh, tuple):
             local = local._replace(mesh=tuple(min(t / high, 1) * guess for t in options.mesh))
-        pilot = fly(fixed, start)
-        method = Collocation(fixed, local, pilot, span if span[0] < end else None, anchor)
+        initial = initial_guess(fixed, start)
+        method = Collocation(fixed, local, initial, span if span[0] < end else None, anchor)
         try:
-            solutions.append(Refinement(fixed, local, pilot, method, allowance).run())
+            optima.append(Refinement(fixed, local, initial, method, allowance).run())
         except SolveError as error:
-            error.last_iterate.problem = problem
             # Only an infeasible span is known not to hold the optimum.
             if error.status != "infeasible":
                 raise
             errors.append(error)
-    if not solutions:
+    if not optima:
         raise errors[-1]
-    best = min(solutions, key=lambda solution: problem.graph.sign * solution.objective)
-    if low == 0 and best._path("horizon").horizon < 2 * _SHORTEST * dates[1]:
+    best = min(optima, key=lambda found: core.graph.sign * found.objective)
+    if low == 0 and best.source.path.horizon < 2 * _SHORTEST * dates[1]:
         cause = "The objective keeps improving as the horizon shrinks to 0."
         advice = "Give the horizon one value, a positive lower end, or a terminal constraint."
-        best.converged = False
-        raise SolveError(cause, advice, "unbounded", best)
-    best.problem, best._options, best.iterations = problem, options, allowance.iterations
-    return best
+        raise SolveError(cause, advice, "unbounded", best._replace(converged=False))
+    return best._replace(iterations=allowance.iterations)

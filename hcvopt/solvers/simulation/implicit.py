@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.programs import simulation_routines
+from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
-from hcvopt.model.problem import Problem
 from hcvopt_kernels.layout import Status
 
 _MAX_STEPS, _PATIENCE = 200_000, 300
@@ -31,9 +31,9 @@ def _functions(graph: Graph) -> dict[str, ca.Function]:
 class Rates:
     """One scenario's rates, or another of its functions of time and state, within `segment`."""
 
-    def __init__(self, problem: Problem, row: np.ndarray, name: str = "rates") -> None:
+    def __init__(self, core: Core, row: np.ndarray, name: str = "rates") -> None:
         with SYMBOLIC_LOCK:
-            function = _functions(problem.graph)[name]
+            function = _functions(core.graph)[name]
             self._buffer, self._run = function.buffer()
             self._arguments = [np.zeros(function.nnz_in(i)) for i in range(4)]
             self._result = np.zeros(
@@ -51,7 +51,7 @@ class Rates:
 
 
 def integrate_implicitly(
-    problem: Problem,
+    core: Core,
     segments: np.ndarray,
     row: np.ndarray,
     tol: float,
@@ -61,8 +61,8 @@ def integrate_implicitly(
     """As the compiled integrator does for one scenario: fill the outputs, and return its ending."""
     from scipy.integrate import LSODA, Radau
 
-    n, horizon = len(problem.states), row[-1]
-    rates, jacobian, finish = (Rates(problem, row, name) for name in _functions(problem.graph))
+    n, horizon = len(core.states), row[-1]
+    rates, jacobian, finish = (Rates(core, row, name) for name in _functions(core.graph))
     time, state, status = 0.0, np.append(row[:n], 0.0), Status.CONVERGED
     steps: list[tuple[float, ...]] = []
     # Its multistep formulas need a tighter tolerance for the same global error.

@@ -7,16 +7,16 @@ import numpy as np
 from hcvopt.codegen.entries import address, entry, workspace
 from hcvopt.codegen.programs import simulation_model
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.model.core import Core
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
-from hcvopt.solvers.trajectories.timeline import inputs_at, timeline
+from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import SIMULATION, Status, workspace_rows
 
 MAX_STEPS = 2_000_000
 _NO_TIMES = np.empty(0)
 
 
-class Course(NamedTuple):
+class SegmentPlan(NamedTuple):
     """The segments that an integration follows, as hcvopt.codegen.programs describes them."""
 
     segments: np.ndarray
@@ -49,21 +49,21 @@ def is_level(schedule: Curve) -> bool:
     return schedule.coefficients.shape[:2] == (1, 1)
 
 
-def plan_course(
-    problem: Problem, schedule: Curve | None = None, times: np.ndarray = _NO_TIMES, pieces: int = 1
-) -> Course:
+def plan_segments(
+    core: Core, schedule: Curve | None = None, times: np.ndarray = _NO_TIMES, pieces: int = 1
+) -> SegmentPlan:
     """Segments that end at every knot and time to report. With no schedule, levels are used."""
-    line = timeline(problem).edges
+    line = timeline(core).edges
     edges = merged(line, times, _NO_TIMES if schedule is None else schedule.edges)
     edges = subdivided(edges, pieces) if pieces > 1 else edges
-    m, widths = len(problem.controls), np.diff(edges)[:, None]
-    signals = np.zeros((len(widths), m + len(problem.inputs), 5))
+    m, widths = len(core.controls), np.diff(edges)[:, None]
+    signals = np.zeros((len(widths), m + len(core.tables), 5))
     signals[..., 3:] = -np.inf, np.inf
-    signals[:, :m, 3], signals[:, :m, 4] = control_bounds(problem)
-    if schedule is not None or problem.inputs:
+    signals[:, :m, 3], signals[:, :m, 4] = core.bounds
+    if schedule is not None or core.tables:
         points = points_in(edges, SIMPSON)
         controls = np.zeros((*points.shape, m)) if schedule is None else schedule(points)
-        values = np.concatenate([controls, inputs_at(problem, points)], axis=-1)
+        values = np.concatenate([controls, core.inputs_at(points)], axis=-1)
         parabolas = Curve.through(edges, SIMPSON, values).coefficients
         signals[..., :3] = parabolas.swapaxes(1, 2) / (widths ** np.arange(3))[:, None]
     heads = np.column_stack([edges[:-1], edges[1:], np.zeros(len(widths))])
@@ -76,12 +76,12 @@ def plan_course(
         first = (np.diff(nearest, prepend=0) > 0) & (nearest > 0)
         segments[nearest[first] - 1, 2] = 1.0
         segments = np.insert(segments, nearest[~first], marks[~first], axis=0)
-    return Course(segments, schedule is not None, times)
+    return SegmentPlan(segments, schedule is not None, times)
 
 
-def scenario_rows(problem: Problem, levels: np.ndarray) -> np.ndarray:
+def scenario_rows(core: Core, levels: np.ndarray) -> np.ndarray:
     """The problem's own values, once for each row of control levels."""
-    values = value_vector(problem)
+    values = core.values
     rows = np.empty((len(levels), len(values) + levels.shape[1]))
     rows[:, : len(values) - 1], rows[:, len(values) - 1 : -1] = values[:-1], levels
     rows[:, -1] = values[-1]
@@ -89,16 +89,16 @@ def scenario_rows(problem: Problem, levels: np.ndarray) -> np.ndarray:
 
 
 def integrate(
-    problem: Problem, course: Course, rows: np.ndarray, tol: float, width: int = 1, trail: int = 0
+    core: Core, plan: SegmentPlan, rows: np.ndarray, tol: float, width: int = 1, trail: int = 0
 ) -> Runs:
     """Integrate each row of values with this local tolerance, keeping its first `trail` steps."""
-    count, n = len(rows), len(problem.states)
-    model = simulation_model(problem.graph, width, course.scheduled)
+    count, n = len(rows), len(core.states)
+    model = simulation_model(core.graph, width, plan.scheduled)
     columns = np.ascontiguousarray(rows.T)
-    endings, reports = np.empty((n + 4, count)).T, np.empty((count, len(course.times), n + 1))
+    endings, reports = np.empty((n + 4, count)).T, np.empty((count, len(plan.times), n + 1))
     trails = np.full((count, trail, n + 2), np.nan)
-    segments, limit = course.segments, MAX_STEPS + 4 * len(course.segments)
-    record = address(segments), *segments.shape, len(course.times), address(trails), trail
+    segments, limit = plan.segments, MAX_STEPS + 4 * len(plan.segments)
+    record = address(segments), *segments.shape, len(plan.times), address(trails), trail
     settings = np.array([(*record, limit, tol)], SIMULATION)
     entry("simulate", width)(
         address(model),
@@ -115,20 +115,33 @@ def integrate(
         from hcvopt.solvers.simulation.implicit import integrate_implicitly
 
         for i in np.flatnonzero(runs.implicit):
-            endings[i] = integrate_implicitly(
-                problem, segments, rows[i], tol, reports[i], trails[i]
-            )
+            endings[i] = integrate_implicitly(core, segments, rows[i], tol, reports[i], trails[i])
     return runs
 
 
-def breakdown(problem: Problem, course: Course, row: np.ndarray, ending: np.ndarray) -> SolveError:
+def integrate_once(
+    core: Core, schedule: Curve, tol: float, times: np.ndarray, pieces: int = 1
+) -> Runs:
+    """One integration. A failure's `last_iterate` is the Runs."""
+    level = is_level(schedule)
+    plan = plan_segments(core, None if level else schedule, times, pieces)
+    rows = scenario_rows(core, schedule.coefficients[0, :1] * level)
+    run = integrate(core, plan, rows, max(tol, 1e-15))
+    if run.status[0]:
+        error = breakdown(core, plan, rows[0], run.endings[0])
+        error.last_iterate = run
+        raise error
+    return run
+
+
+def breakdown(core: Core, plan: SegmentPlan, row: np.ndarray, ending: np.ndarray) -> SolveError:
     """Why an integration stopped short, naming the state and the time."""
     from hcvopt.solvers.simulation.implicit import Rates
 
-    n, time = len(problem.states), ending[-2]
-    names = [f"the state '{name}'" for name in problem.states] + ["the objective"]
-    rates = Rates(problem, row)
-    rates.segment[:] = course.segments[np.searchsorted(course.segments[:-1, 1], time, "right")]
+    n, time = len(core.states), ending[-2]
+    names = [f"the state '{name}'" for name in core.states] + ["the objective"]
+    rates = Rates(core, row)
+    rates.segment[:] = plan.segments[np.searchsorted(plan.segments[:-1, 1], time, "right")]
     state, start = np.append(ending[:n], 0.0), np.append(row[:n], 0.0)
     with np.errstate(all="ignore"):
         rate = rates(time, state)
@@ -146,7 +159,7 @@ def breakdown(problem: Problem, course: Course, row: np.ndarray, ending: np.ndar
                 )
     if blown:
         return SolveError(
-            f"The state '{list(problem.states)[growth.argmax()]}' blows up at t = {time:.6g}.",
+            f"The state '{core.states[growth.argmax()]}' blows up at t = {time:.6g}.",
             "Check the signs in its equation, or shorten the horizon.",
             "not finite",
         )

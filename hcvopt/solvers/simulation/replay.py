@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.model.problem import Problem, control_bounds
-from hcvopt.solvers.entry.simulate import replay
+from hcvopt.model.core import Core
+from hcvopt.solvers.simulation.integrate import integrate_once
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, points_in
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.sampling import arguments, gauges
+from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
 
 
 class Miss(NamedTuple):
@@ -17,15 +17,15 @@ class Miss(NamedTuple):
     detail: str
 
 
-def carry_out(problem: Problem, path: Path, tol: float) -> tuple[float, list[Miss]]:
+def replay(core: Core, path: Path, tol: float) -> tuple[float, list[Miss]]:
     """Simulate a path's controls: the true objective, and how far each constraint is missed."""
-    graph, problem = problem.graph, problem.with_values(horizon=path.horizon)
+    graph, core = core.graph, core.with_horizon(path.horizon)
     times = points_in(path.edges, GAUSS) if graph.constraints else np.empty(0)
-    run = replay(problem, path.controls, tol, times.ravel())
-    n, at, misses = len(problem.states), np.append(times, path.horizon), []
+    run = integrate_once(core, path.controls, tol, times.ravel())
+    n, at, misses = len(core.states), np.append(times, path.horizon), []
     states = np.vstack([run.reports[0, :, :n], run.endings[0, :n]])
-    inputs = arguments(problem, at, states, path.controls(at).clip(*control_bounds(problem)))
-    *_, lefts, rights = gauges(graph)(*inputs)
+    inputs = arguments(core, at, states, path.controls(at).clip(*core.bounds))
+    *_, lefts, rights = rates_and_sides(graph)(*inputs)
     for constraint, left, right in zip(graph.constraints, lefts.T, rights.T, strict=True):
         size, where = max(np.abs(left).max(), np.abs(right).max()), -1
         if constraint.kind == "integral":

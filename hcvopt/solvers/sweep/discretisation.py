@@ -7,13 +7,12 @@ import numpy as np
 
 from hcvopt.codegen.entries import address, entry, workspace
 from hcvopt.codegen.programs import sweep_model
-from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, trial_levels
 from hcvopt.solvers.optimality.probes import probes_of
 from hcvopt.solvers.trajectories.curve import ENDS, SIMPSON, Curve, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.timeline import inputs_at
 from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
 
 # Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
@@ -37,17 +36,17 @@ class Evaluation(NamedTuple):
 class Discretisation:
     """A problem on one mesh. It stretches with the horizon, and serves any other values."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, joined: np.ndarray | bool = False) -> None:
+    def __init__(self, core: Core, mesh: Mesh, joined: np.ndarray | bool = False) -> None:
         self.mesh, self.index = mesh, mesh.variables(joined)
         self.fractions = mesh.edges / mesh.edges[-1]
         self.steps, self.size = len(mesh.held), int(self.index.max(initial=-1)) + 1
         times, widths = points_in(mesh.edges, SIMPSON)[:, _POINT], np.diff(self.fractions)[:, None]
         clock = np.stack([times / mesh.edges[-1], widths * _LEAD, widths * _WEIGHT], axis=-1)
-        clock = np.concatenate([clock, inputs_at(problem, times)], axis=-1)
+        clock = np.concatenate([clock, core.inputs_at(times)], axis=-1)
         stages, first = self.index[:, _POINT], np.append(self.index[0, 0], self.size)
         shares = np.broadcast_to(clock[..., 2:3], stages.shape)
         self.limits = np.empty((self.size, 3))
-        self.limits[:, :2] = np.repeat(np.column_stack(control_bounds(problem)), np.diff(first), 0)
+        self.limits[:, :2] = np.repeat(np.column_stack(core.bounds), np.diff(first), 0)
         self.limits[:, 2] = np.bincount(stages.ravel(), shares.ravel(), self.size)
         self._arrays = [np.ascontiguousarray(a) for a in (clock, stages, first, self.limits)]
         self.record = np.array([(self.steps, self.size, *map(address, self._arrays))], MESH)
@@ -65,15 +64,15 @@ class Discretisation:
 
     def evaluate(
         self,
-        problem: Problem,
+        core: Core,
         policy: np.ndarray,
         scenarios: np.ndarray,
         width: int = 1,
         keep: bool = False,
     ) -> Evaluation:
         """Rows of values under one policy: the variables, then the constraints' multipliers."""
-        model = sweep_model(problem.graph, width, False)
-        count, n, nodes = len(scenarios), len(problem.states), (self.steps + 1) * keep
+        model = sweep_model(core.graph, width, False)
+        count, n, nodes = len(scenarios), len(core.states), (self.steps + 1) * keep
         outcomes = np.empty((count, 2 + model["constraints"][0]))
         gradient = np.empty((count, self.size))
         kept = np.empty((count, nodes, n + model["sums"][0])), np.empty((count, nodes, n))
@@ -83,15 +82,15 @@ class Discretisation:
         entry("evaluate", width)(*inputs, address(policy), *outputs)
         return Evaluation(outcomes[:, 0], outcomes[:, 2:], gradient, *kept)
 
-    def path(self, problem: Problem, variables: np.ndarray, prices: np.ndarray) -> Path:
-        values, n = value_vector(problem), len(problem.states)
-        found = self.evaluate(problem, np.append(variables, prices), values[None], keep=True)
+    def path(self, core: Core, variables: np.ndarray, prices: np.ndarray) -> Path:
+        values, n = core.values, len(core.states)
+        found = self.evaluate(core, np.append(variables, prices), values[None], keep=True)
         states, sums, costates = found.nodes[0, :, :n], found.nodes[0, :, n:], found.costates[0]
         controls = self.controls_of(variables, values[-1])
         edges, nothing = controls.edges, Curve.constant(controls.edges, np.empty(0))
         with np.errstate(all="ignore"):
             rough = Curve.linear(edges, states), controls, Curve.linear(edges, costates)
-            ends = Along(problem, Path(*rough, prices, nothing), ENDS).parts()
+            ends = Along(core, Path(*rough, prices, nothing), ENDS).parts()
             return Path(
                 Curve.hermite(edges, states, ends.rates),
                 controls,
@@ -108,7 +107,7 @@ class Sweeper:
 
     def __init__(
         self,
-        problem: Problem,
+        core: Core,
         levels: Sequence[Discretisation],
         *,
         tol: float,
@@ -119,10 +118,10 @@ class Sweeper:
         relaxation: float = 0.0,
         scan: bool = False,
     ) -> None:
-        self.graph, self.levels, self.stride = problem.graph, levels, levels[-1].size
+        self.graph, self.levels, self.stride = core.graph, levels, levels[-1].size
         self.columns = RESULT_SIZE + len(self.graph.of_kind("integral", "terminal"))
-        starts = trial_levels(problem)
-        probes, descents = probes_of(problem) if scan else (np.empty(0), 0)
+        starts = trial_levels(core)
+        probes, descents = probes_of(core) if scan else (np.empty(0), 0)
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents
         shape = shape_of(self.graph)

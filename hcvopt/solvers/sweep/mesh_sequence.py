@@ -1,14 +1,17 @@
 """The sweep's fast route: fixed meshes, each half the last, in a single call of the kernel."""
 
+from functools import cached_property
+
 import numpy as np
 
-from hcvopt.model.problem import Problem, shared_cache, value_vector
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.results.solution import Detail, Solution
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper
 from hcvopt.solvers.trajectories.curve import Curve, subdivided
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
+from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Options
+from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.timeline import forcing, timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
@@ -23,22 +26,22 @@ FINE_GAP_SHARE = 1e-5
 _MAX_KEPT = 64
 
 
-class Ladder:
+class MeshSequence:
     """The meshes for one problem and its options."""
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        edges, knots = _graded(required_edges(problem, options)), timeline(problem).knots
-        mesh = mesh_on(problem, options, edges, np.array(False))
+    def __init__(self, core: Core, options: Options) -> None:
+        edges, knots = _graded(required_edges(core, options)), timeline(core).knots
+        mesh = mesh_on(core, options, edges, np.array(False))
         self.levels: list[Discretisation] = []
         while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
-            self.levels.append(Discretisation(problem, mesh, ~np.isin(mesh.edges[1:-1], knots)))
+            self.levels.append(Discretisation(core, mesh, ~np.isin(mesh.edges[1:-1], knots)))
             mesh = mesh.split(2)
-        constrained = bool(problem.graph.constraints)
+        constrained = bool(core.graph.constraints)
         # Multipliers, like gradients, are first order in the policy's error.
         plain = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
         self.plain, self.fine = (
             Sweeper(
-                problem,
+                core,
                 self.levels,
                 tol=options.tol,
                 target=max(share * options.tol, 1e-16),
@@ -66,54 +69,52 @@ def _graded(required: np.ndarray) -> np.ndarray:
     return edges
 
 
-def suits_ladder(problem: Problem, options: Options) -> bool:
+def suits_sequence(core: Core, options: Options) -> bool:
     """Halving cannot see a switch that is misplaced within a step, so controls must be smooth.
 
     Over periods they do not switch, but the kernel cannot look for a lower minimum there.
     """
     if options.mesh or options.relaxation or options.max_iterations or options.verbose:
         return False
-    shape = shape_of(problem.graph)
+    shape = shape_of(core.graph)
     return not (shape.affine.any() if options.periods is None else shape.curved)
 
 
-def ladder_for(problem: Problem, options: Options) -> Ladder:
-    kept = shared_cache(problem).setdefault("ladders", {})
+def sequence_for(core: Core, options: Options) -> MeshSequence:
+    kept = core.cache.setdefault("sequences", {})
     key: tuple = options.tol, options.periods
-    force = forcing(problem.graph)
-    if force.present or problem.inputs or isinstance(options.periods, tuple):
-        key += (timeline(problem).edges.tobytes(),)
+    force = forcing(core.graph)
+    if force.present or core.tables or isinstance(options.periods, tuple):
+        key += (timeline(core).edges.tobytes(),)
     if (found := kept.get(key)) is None:
         if len(kept) > _MAX_KEPT:
             kept.clear()
-        found = kept[key] = Ladder(problem, options)
+        found = kept[key] = MeshSequence(core, options)
     return found
 
 
-class Rung:
-    """Where a climb ended. Trajectories and the gradient are derived from it when asked for."""
-
-    __slots__ = ("ladder", "policy", "problem", "result")
+class LevelOptimum:
+    """The optimum on one level. Its path and its gradient are derived when asked for."""
 
     def __init__(
-        self, problem: Problem, ladder: Ladder, result: np.ndarray, policy: np.ndarray
+        self, core: Core, sequence: MeshSequence, result: np.ndarray, policy: np.ndarray
     ) -> None:
-        self.problem, self.ladder, self.result, self.policy = problem, ladder, result, policy
+        self.core, self.sequence, self.result, self.policy = core, sequence, result, policy
 
-    def solution(self, options: Options) -> Solution:
+    def optimum(self, reason: str = "") -> Optimum:
         result = self.result.tolist()
-        objective = self.problem.graph.sign * result[OBJECTIVE]
+        objective = self.core.graph.sign * result[OBJECTIVE]
         iterations = int(result[PASSES])
-        return Solution(self.problem, objective, result[ERROR], "sweep", iterations, options, self)
+        return Optimum(objective, result[ERROR], "sweep", iterations, self, True, reason)
 
-    def trimmed(self) -> "Rung":
+    def trimmed(self) -> "LevelOptimum":
         """A copy that holds no more memory than its own policy needs."""
-        size = self.ladder.levels[int(self.result[LEVEL])].size
-        return Rung(self.problem, self.ladder, self.result.copy(), self.policy[:size].copy())
+        size = self.sequence.levels[int(self.result[LEVEL])].size
+        return LevelOptimum(self.core, self.sequence, self.result.copy(), self.policy[:size].copy())
 
     def warm(self, level: int) -> tuple[int, np.ndarray]:
         """This policy as a start on another level."""
-        levels, own = self.ladder.levels, int(self.result[LEVEL])
+        levels, own = self.sequence.levels, int(self.result[LEVEL])
         if level > own:
             variables = levels[level].variables_of(levels[own].controls_of(self.policy, 1.0))
         else:
@@ -123,45 +124,42 @@ class Rung:
             variables[levels[level].index] = self.policy[points]
         return level, np.append(variables, self.result[RESULT_SIZE:])
 
-    def _polished(self, level: int, gradient: np.ndarray | None = None) -> "Rung":
+    def _polished(self, level: int, gradient: np.ndarray | None = None) -> "LevelOptimum":
         """The optimum on just that level, from this one."""
-        result, policy = np.empty_like(self.result), np.empty(self.ladder.levels[level].size)
-        values, warm = value_vector(self.problem), self.warm(level)
-        self.ladder.fine.run(values, result, policy, gradient, warm=warm, only=True)
-        return Rung(self.problem, self.ladder, result, policy)
+        result, policy = np.empty_like(self.result), np.empty(self.sequence.levels[level].size)
+        values, warm = self.core.values, self.warm(level)
+        self.sequence.fine.run(values, result, policy, gradient, warm=warm, only=True)
+        return LevelOptimum(self.core, self.sequence, result, policy)
 
-    def detail(self) -> Detail:
+    @cached_property
+    def path(self) -> Path:
         own = int(self.result[LEVEL])
-        finer = self._polished(max(own, self.ladder.level_with(DISPLAY_STEPS)))
+        finer = self._polished(max(own, self.sequence.level_with(DISPLAY_STEPS)))
         change = abs(finer.result[OBJECTIVE] - self.result[OBJECTIVE])
         best = finer if change <= 10 * self.result[ERROR] * abs(self.result[OBJECTIVE]) else self
-        level = self.ladder.levels[int(best.result[LEVEL])]
-        path = level.path(self.problem, best.policy[: level.size], best.result[RESULT_SIZE:])
-        return Detail.of(path)
+        level = self.sequence.levels[int(best.result[LEVEL])]
+        return level.path(self.core, best.policy[: level.size], best.result[RESULT_SIZE:])
 
     def gradient(self) -> np.ndarray | None:
         """From the next mesh. None where a parameter moves a jump, which no pass can see."""
-        if forcing(self.problem.graph).moves_jumps:
+        if forcing(self.core.graph).moves_jumps:
             return None
-        found = np.empty(len(value_vector(self.problem)) - 1)
-        self._polished(min(int(self.result[LEVEL]) + 1, len(self.ladder.levels) - 1), found)
-        return self.problem.graph.sign * found
+        found = np.empty(len(self.core.values) - 1)
+        self._polished(min(int(self.result[LEVEL]) + 1, len(self.sequence.levels) - 1), found)
+        return self.core.graph.sign * found
 
 
-def climb(problem: Problem, options: Options, start: Solution | Curve | None) -> Solution | None:
+def solve_on_sequence(core: Core, options: Options, start: Start) -> LevelOptimum | None:
     """The optimum, or None if fixed meshes do not reach it."""
-    ladder, warm = ladder_for(problem, options), None
-    if isinstance(start, Solution):
-        rung = start._source
-        if isinstance(rung, Rung) and rung.ladder is ladder:
-            # The estimate of the error needs three levels.
-            warm = rung.warm(max(int(rung.result[LEVEL]) - 2, 0))
-        else:
-            start = start._detail.controls
-    if isinstance(start, Curve):
-        level = min(ladder.level_with(32), len(ladder.levels) - 3)
-        prices = np.zeros(ladder.plain.columns - RESULT_SIZE)
-        warm = level, np.append(ladder.levels[level].variables_of(start), prices)
-    result, policy = np.empty(ladder.plain.columns), np.empty(ladder.plain.stride)
-    ladder.plain.run(value_vector(problem), result, policy, warm=warm)
-    return None if result[STATUS] else Rung(problem, ladder, result, policy).solution(options)
+    sequence, warm = sequence_for(core, options), None
+    if isinstance(start, LevelOptimum) and start.sequence is sequence:
+        # The estimate of the error needs three levels.
+        warm = start.warm(max(int(start.result[LEVEL]) - 2, 0))
+    elif start is not None:
+        controls = start if isinstance(start, Curve) else start.path.controls
+        level = min(sequence.level_with(32), len(sequence.levels) - 3)
+        prices = np.zeros(sequence.plain.columns - RESULT_SIZE)
+        warm = level, np.append(sequence.levels[level].variables_of(controls), prices)
+    result, policy = np.empty(sequence.plain.columns), np.empty(sequence.plain.stride)
+    sequence.plain.run(core.values, result, policy, warm=warm)
+    return None if result[STATUS] else LevelOptimum(core, sequence, result, policy)

@@ -1,12 +1,12 @@
-"""The sweep on any one mesh, for the problems that the ladder does not settle."""
+"""The sweep on any one mesh, for the problems that the mesh sequence does not settle."""
 
 import numpy as np
 
 from hcvopt.errors import SolveError
-from hcvopt.model.problem import Problem, value_vector
+from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.diagnosis import oscillating
-from hcvopt.solvers.refinement.initial_guess import Pilot
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper
 from hcvopt.solvers.sweep.stiffness import too_stiff
 from hcvopt.solvers.trajectories.curve import subdivided
@@ -23,14 +23,14 @@ _WORK_PER_CALL = 3e7
 class Sweep:
     name, order, max_cells = "sweep", 4, 20_000
 
-    def __init__(self, problem: Problem, options: Options, pilot: Pilot) -> None:
-        if pilot.stiff and not options.mesh:
+    def __init__(self, core: Core, options: Options, initial: InitialGuess) -> None:
+        if initial.stiff and not options.mesh:
             raise too_stiff()
-        self.problem, self.options, self.pilot = problem, options, pilot
+        self.core, self.options, self.initial = core, options, initial
 
     def first_edges(self) -> np.ndarray:
-        """The pilot's steps were stable, so these shorter ones are."""
-        edges = self.pilot.states.edges
+        """The integrator's steps were stable, so these shorter ones are."""
+        edges = self.initial.states.edges
         return subdivided(
             edges, np.ceil(np.diff(edges) / edges[-1] * _FIRST_CELLS).clip(2).astype(int)
         )
@@ -39,21 +39,21 @@ class Sweep:
         return cells
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        problem, tol, relaxation = self.problem, self.options.tol, self.options.relaxation or 0.0
-        level, values = Discretisation(problem, mesh), value_vector(problem)
+        core, tol, relaxation = self.core, self.options.tol, self.options.relaxation or 0.0
+        level, values = Discretisation(core, mesh), core.values
         variables, prices = level.variables_of(guess.controls), guess.prices
         # The objective hardly feels a singular arc, so its shape needs a far smaller gap.
-        share = 1e-5 if shape_of(problem.graph).affine.any() and not relaxation else 1e-3
-        per_call = max(int(_WORK_PER_CALL / (level.steps * len(problem.states))), 20)
+        share = 1e-5 if shape_of(core.graph).affine.any() and not relaxation else 1e-3
+        per_call = max(int(_WORK_PER_CALL / (level.steps * len(core.states))), 20)
         result, used = np.empty(RESULT_SIZE + len(prices)), 0
         while used < _MAX_PASSES:
             try:
                 passes = allowance.iterations_left(min(per_call, _MAX_PASSES - used))
             except SolveError as error:
-                error.last_iterate = level.path(problem, variables, prices) if used else None
+                error.last_iterate = level.path(core, variables, prices) if used else None
                 raise
             sweeper = Sweeper(
-                problem,
+                core,
                 [level],
                 tol=tol,
                 target=max(share * tol, 1e-16),
@@ -66,7 +66,7 @@ class Sweep:
             allowance.iterations += int(result[PASSES])
             if result[PASSES] < passes or result[STATUS] <= Status.UNRESOLVED:
                 break
-        path = level.path(problem, variables, prices)._replace(slack=result[GAP])
+        path = level.path(core, variables, prices)._replace(slack=result[GAP])
         if result[STATUS] == Status.NOT_FINITE and relaxation:
             raise oscillating(relaxation, path)
         if result[STATUS] == Status.NOT_FINITE:

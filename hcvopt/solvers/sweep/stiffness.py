@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.errors import SolveError
+from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem
 from hcvopt.solvers.optimality.hamiltonian import Along, symbolic
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.pointwise import Pointwise
@@ -36,11 +36,11 @@ def _linearised(graph: Graph) -> Pointwise:
     return Pointwise(inputs, [matrix])
 
 
-def stiffness(problem: Problem, path: Path) -> float:
+def stiffness(core: Core, path: Path) -> float:
     """The horizon over the fastest time scale, at a typical time along the path."""
-    size, edges = 2 * len(problem.states), np.linspace(0, path.horizon, _SAMPLES + 1)
+    size, edges = 2 * len(core.states), np.linspace(0, path.horizon, _SAMPLES + 1)
     sampled = path._replace(accrued=np.zeros(len(path.edges) - 1)).on(edges)
     with np.errstate(all="ignore"):
-        (matrices,) = _linearised(problem.graph)(*Along(problem, sampled, (0.5,)).inputs())
+        (matrices,) = _linearised(core.graph)(*Along(core, sampled, (0.5,)).inputs())
     matrices = np.nan_to_num(matrices, posinf=0, neginf=0).reshape(_SAMPLES, size, size)
     return float(np.median(np.abs(np.linalg.eigvals(matrices)).max(axis=1)) * path.horizon)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.model.problem import Problem, value_vector
+from hcvopt.model.core import Core
 from hcvopt.solvers.trajectories.curve import merged, subdivided
 from hcvopt.solvers.trajectories.options import Division, Options, increasing_times
 from hcvopt.solvers.trajectories.timeline import timeline
@@ -39,28 +39,28 @@ class Mesh(NamedTuple):
         return np.ascontiguousarray(np.cumsum(fresh).reshape(fresh.shape).transpose(1, 2, 0)) - 1
 
 
-def mesh_on(problem: Problem, options: Options, edges: np.ndarray, held: np.ndarray) -> Mesh:
+def mesh_on(core: Core, options: Options, edges: np.ndarray, held: np.ndarray) -> Mesh:
     """A mesh on these edges, which include the periods'. `held` says which controls are."""
-    shape = len(edges) - 1, len(problem.controls)
+    shape = len(edges) - 1, len(core.controls)
     if options.periods is None:
         return Mesh(edges, np.broadcast_to(held, shape))
-    changes = _edges_of(problem, options.periods, "periods")
+    changes = _edges_of(core, options.periods, "periods")
     return Mesh(
         edges, np.ones(shape, bool), np.searchsorted(changes, edges[:-1] / 2 + edges[1:] / 2)
     )
 
 
-def required_edges(problem: Problem, options: Options) -> np.ndarray:
+def required_edges(core: Core, options: Options) -> np.ndarray:
     """The edges that every mesh has, and with a given mesh all that it has."""
-    line = timeline(problem)
-    edges = [line.edges if options.mesh is None else _edges_of(problem, options.mesh, "mesh")]
+    line = timeline(core)
+    edges = [line.edges if options.mesh is None else _edges_of(core, options.mesh, "mesh")]
     if options.periods is not None:
-        edges.append(_edges_of(problem, options.periods, "periods"))
+        edges.append(_edges_of(core, options.periods, "periods"))
     return merged(line.knots, *edges)
 
 
-def _edges_of(problem: Problem, division: Division, place: str) -> np.ndarray:
-    ends = np.array([0.0, value_vector(problem)[-1]])
+def _edges_of(core: Core, division: Division, place: str) -> np.ndarray:
+    ends = np.array([0.0, core.horizon])
     if isinstance(division, int):
         return subdivided(ends, division)
     return merged(ends, increasing_times(division, place, ends[1]))

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError, suggestion
-from hcvopt.model.problem import Problem
 
 METHODS = ("auto", "sweep", "collocation")
 MAX_CELLS = 100_000
@@ -62,13 +61,6 @@ def from_keywords(keywords: Mapping[str, Any], caller: str) -> Options:
         key = min(unknown)
         raise ProblemError(f"{caller} takes no argument '{key}'.{suggestion(key, Options._fields)}")
     return checked(Options(**keywords))
-
-
-def require_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise ProblemError(
-            f"problem: expected a Problem, not {type(problem).__name__}. hcvopt.load makes one."
-        )
 
 
 def tolerance(tol: Any) -> float:

@@ -14,7 +14,7 @@ class Path(NamedTuple):
     controls: Curve  # to be clipped to their bounds
     costates: Curve
     prices: np.ndarray  # the multipliers of integral and terminal constraints
-    pressures: Curve  # the multipliers of path constraints, per unit of time
+    path_prices: Curve  # the multipliers of path constraints, per unit of time
     cost: float = np.nan
     # What the method's own quadrature gave in each cell for the cost and the priced integrals.
     accrued: np.ndarray = np.empty(0)
@@ -36,6 +36,6 @@ class Path(NamedTuple):
         counts = np.interp(edges, self.edges, np.append(0.0, np.cumsum(self.accrued)))
         states, controls, costates = (curve.on(edges) for curve in self[:3])
         return Path(
-            states, controls, costates, self.prices, self.pressures.on(edges),
+            states, controls, costates, self.prices, self.path_prices.on(edges),
             self.cost, np.diff(counts), self.slack, self.size,
         )  # fmt: skip

@@ -6,10 +6,9 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
+from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
-from hcvopt.model.problem import Problem
 from hcvopt.solvers.trajectories.pointwise import Pointwise
-from hcvopt.solvers.trajectories.timeline import inputs_at, parameters_of
 
 
 @lru_cache(maxsize=256)
@@ -20,7 +19,7 @@ def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
 
 
 @per_graph
-def gauges(graph: Graph) -> Pointwise:
+def rates_and_sides(graph: Graph) -> Pointwise:
     """The rates, how the controls move them, and the two sides of each constraint."""
     sides = [
         ca.vertcat(ca.SX(0, 1), *(getattr(constraint, side) for constraint in graph.constraints))
@@ -30,13 +29,13 @@ def gauges(graph: Graph) -> Pointwise:
     return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
 
 
-def arguments(problem: Problem, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+def arguments(core: Core, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
     """What a Pointwise of a graph's t, x, u, w and p takes."""
-    return [t[..., None], x, u, inputs_at(problem, t), parameters_of(problem)]
+    return [t[..., None], x, u, core.inputs_at(t), core.p]
 
 
 def evaluate(
-    problem: Problem,
+    core: Core,
     expressions: Sequence[str],
     t: np.ndarray,
     x: np.ndarray,
@@ -44,7 +43,7 @@ def evaluate(
     p: np.ndarray | None = None,
 ) -> np.ndarray:
     """Values (..., expressions) at times (...), states, controls and parameters (..., each)."""
-    given = arguments(problem, *(np.asarray(array, float) for array in (t, x, u)))
+    given = arguments(core, *(np.asarray(array, float) for array in (t, x, u)))
     if p is not None:
         given[-1] = np.asarray(p, float)
-    return _function(problem.graph, tuple(expressions))(*given)[0]
+    return _function(core.graph, tuple(expressions))(*given)[0]

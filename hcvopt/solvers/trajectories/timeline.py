@@ -5,8 +5,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem, shared_cache, value_vector
 from hcvopt.solvers.trajectories.curve import merged
 from hcvopt.solvers.trajectories.pointwise import Pointwise
 
@@ -95,50 +95,25 @@ def _is_gentle(node: ca.SX, timed: list[bool], graph: Graph) -> bool:
     return growth and _is_straight(node.dep(len(timed) - 1), graph)
 
 
-def inputs_at(problem: Problem, times: np.ndarray) -> np.ndarray:
-    """The tabulated inputs (..., inputs). Each keeps its last value."""
-    values = np.empty((*times.shape, len(problem.inputs)))
-    for column, (known, levels, stepped) in enumerate(_tables(problem)):
-        if stepped:
-            values[..., column] = levels[np.maximum(np.searchsorted(known, times, "right") - 1, 0)]
-        else:
-            values[..., column] = np.interp(times, known, levels)
-    return values
-
-
-def _tables(problem: Problem) -> list[tuple[np.ndarray, np.ndarray, bool]]:
-    cache = shared_cache(problem)
-    if "tables" not in cache:
-        cache["tables"] = [
-            (np.array(table["times"]), np.array(table["values"]), table["interpolation"] == "step")
-            for table in problem.inputs.values()
-        ]
-    return cache["tables"]
-
-
-def parameters_of(problem: Problem) -> np.ndarray:
-    return value_vector(problem)[len(problem.states) : -1]
-
-
-def timeline(problem: Problem) -> Timeline:
-    values, force = value_vector(problem), forcing(problem.graph)
-    kept = shared_cache(problem).setdefault("timelines", {})
+def timeline(core: Core) -> Timeline:
+    values, force = core.values, forcing(core.graph)
+    kept = core.cache.setdefault("timelines", {})
     key = values[-1], values[force.slots].tobytes()
     if (found := kept.get(key)) is None:
         if len(kept) > _MAX_KEPT:
             kept.clear()
-        found = kept[key] = _trace(problem, force, values[-1])
+        found = kept[key] = _trace(core, force, values[-1])
     return found
 
 
-def _trace(problem: Problem, force: Forcing, horizon: float) -> Timeline:
+def _trace(core: Core, force: Forcing, horizon: float) -> Timeline:
     ends = np.array([0.0, horizon])
-    knots = merged(ends, *(known for known, _, _ in _tables(problem)))
+    knots = merged(ends, *(known for known, _, _ in core.tables))
     if not force.present:
         return Timeline(knots, knots)
 
     def evaluate(times: np.ndarray) -> list[np.ndarray]:
-        return force.evaluate(times[:, None], inputs_at(problem, times), parameters_of(problem))
+        return force.evaluate(times[:, None], core.inputs_at(times), core.p)
 
     grid = np.linspace(0, horizon, 2**_DEPTH + 1)
     with np.errstate(all="ignore"):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import hcvopt
-from hcvopt.solvers.entry.solve import obstacle_to_sweep
+from hcvopt.solvers.selection.choice import obstacle_to_sweep
+from hcvopt.solvers.simulation.lowering import core_of
 from tests.literature import KNOWN, Known
 from tests.models import CASES
 
@@ -36,7 +37,7 @@ REFERENCES = {
 RUNS = [
     (name, method)
     for name, known in REFERENCES.items()
-    for method in METHODS[name in STIFF or bool(obstacle_to_sweep(known.problem)) :]
+    for method in METHODS[name in STIFF or bool(obstacle_to_sweep(core_of(known.problem))) :]
 ]
 
 

@@ -9,7 +9,7 @@ from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
 
 
-class Pilot(NamedTuple):
+class FirstGuess(NamedTuple):
     """A simulation under mid-range controls."""
 
     controls: np.ndarray
@@ -25,16 +25,16 @@ def equations(problem: Problem) -> ca.Function:
     return ca.Function("equations", [graph.t, graph.x, graph.u, graph.p], outputs, {"cse": True})
 
 
-def pilot_run(problem: Problem, fractions: np.ndarray) -> Pilot:
+def first_guess(problem: Problem, fractions: np.ndarray) -> FirstGuess:
     """With the states at these fractions of the horizon, the last of which is 1."""
     values, n = value_vector(problem), len(problem.states)
     controls = np.mean(control_bounds(problem), axis=0)
     t, x = ca.SX.sym("t"), ca.SX.sym("x", n)
     rates, running, terminal = equations(problem)(t, x, controls, values[n:-1])
     system = {"t": t, "x": x, "ode": rates, "quad": running}
-    run = ca.integrator("pilot", "cvodes", system, 0, fractions * values[-1])(x0=values[:n])
+    run = ca.integrator("first", "cvodes", system, 0, fractions * values[-1])(x0=values[:n])
     states = run["xf"].full()
     ending = ca.Function("ending", [t, x], [terminal])(values[-1], states[:, -1])
     scale = np.maximum(np.abs(states).max(axis=1), np.abs(values[:n]))
     cost = abs(float(run["qf"][-1] + ending))
-    return Pilot(controls, states, np.where(scale > 0, scale, 1.0), cost or 1.0)
+    return FirstGuess(controls, states, np.where(scale > 0, scale, 1.0), cost or 1.0)

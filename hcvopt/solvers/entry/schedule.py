@@ -9,7 +9,9 @@ import numpy as np
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
-from hcvopt.model.problem import Problem, control_bounds, value_vector
+from hcvopt.model.problem import Problem, value_vector
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, basis, merged, points_in, subdivided
 
 _FIRST_CELLS, _MAX_CELLS = 250, 200_000
@@ -17,15 +19,10 @@ _FIRST_CELLS, _MAX_CELLS = 250, 200_000
 _CHECKS = (0.2113248654, 0.7886751346)
 
 
-def resting_levels(problem: Problem) -> np.ndarray:
-    """Each control at 0, or at its bound nearest 0."""
-    return np.clip(0.0, *control_bounds(problem))
-
-
 def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
     """The controls from 0 to the horizon. Whoever evaluates them clips them to their bounds."""
     ends = np.array([0.0, value_vector(problem)[-1]])
-    columns = [Curve.constant(ends, level[None]) for level in resting_levels(problem)]
+    columns = [Curve.constant(ends, level[None]) for level in core_of(problem).rest]
     names = {canonical(name): (i, name) for i, name in enumerate(problem.controls)}
     for key, given in _by_name(problem, controls).items():
         if canonical(str(key)) not in names:
@@ -52,7 +49,7 @@ def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
             hint = hint or f" It has {', '.join(problem.strategies) or 'none'}."
             raise ProblemError(f"controls: the problem has no strategy '{controls}'.{hint}")
         return problem.strategies[controls]
-    if hasattr(controls, "_detail"):
+    if isinstance(controls, Solution):
         return _of_solution(problem, controls)
     if hasattr(controls, "columns"):
         if controls.columns.has_duplicates:
@@ -67,7 +64,7 @@ def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
     )
 
 
-def _of_solution(problem: Problem, solution: Any) -> dict[str, Curve]:
+def _of_solution(problem: Problem, solution: Solution) -> dict[str, Curve]:
     edges, coefficients = solution._detail.controls
     curves = {}
     for i, (name, bounds) in enumerate(solution.problem.controls.items()):
