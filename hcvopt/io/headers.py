@@ -1,6 +1,5 @@
 """Find a table's header, and match it with the names that the caller expects."""
 
-import re
 import unicodedata
 import warnings
 from collections import Counter
@@ -8,8 +7,8 @@ from collections.abc import Collection
 
 from hcvopt.errors import ModelWarning, ProblemError, suggestion
 from hcvopt.io.numbers import is_number
-from hcvopt.io.output import PathLike
-from hcvopt.io.sheets import Cell, Row, as_text
+from hcvopt.io.sheets import Cell, Origin, Row, as_text
+from hcvopt.io.units import Units, split_unit
 
 MAX_TITLE_ROWS = 50
 
@@ -53,10 +52,23 @@ class Expected:
             self._folded.setdefault(folded(name), []).append(name)
             self._worded.setdefault(folded(in_words(name)), []).append(name)
         self._others = set(map(in_words, others))
+        self._stratified = {name.partition("[")[0] for name in self.names if "[" in name}
 
     def matches(self, header: Cell) -> list[str]:
-        """The names that a header may mean. One in square brackets means just what it spells."""
-        text = _normal(as_text(header))
+        """The names that a header may mean, with or without a unit."""
+        text = as_text(header)
+        return self._spelt(text) or self._spelt(self._without_unit(text))
+
+    def _without_unit(self, text: str) -> str:
+        name, unit = split_unit(text)
+        # After a name that has strata, a bracket may hold a label instead.
+        if self._stratified.intersection(self._spelt(name)) and "per" not in unit.split():
+            return text
+        return name
+
+    def _spelt(self, header: str) -> list[str]:
+        """One in square brackets means just what it spells."""
+        text = _normal(header)
         if text[:1] + text[-1:] == "[]" and text[1:-1] in self._exact:
             return [self._exact[text[1:-1]]]
         if text not in self._exact and in_words(text) in self._others:
@@ -80,40 +92,33 @@ class Expected:
 
         return max(range(len(top)), key=likeness)
 
-    def column_names(self, header: Row, path: PathLike) -> list[str]:
+    def column_names(self, header: Row, body: list[Row], origin: Origin, units: Units) -> list[str]:
         """The name of each column, which is empty where the header is."""
-        place = f"{path}, row {header.number}"
+        place = origin.at(header.number)
         texts = [" ".join(as_text(cell).split()) for cell in header.cells]
         if all(text == "" or is_number(text) for text in texts):
             raise ProblemError(f"{place}: expected a header that names the columns, not numbers.")
-        if len(texts) > 1 and self.matches(texts[0]) and all(map(is_number, texts[1:])):
-            raise ProblemError(
-                f"{place}: the values of '{texts[0]}' run along a row. Transpose the table, so "
-                "that each name heads a column."
-            )
-        known = [_normal(text) for text in texts if self.matches(text)]
+        for i, text in enumerate(texts):
+            # Above text, as in "beta (source)", the brackets hold no unit.
+            numbers = (is_number(cell) for row in body for cell in row.cells[i : i + 1])
+            if not self._spelt(text) and (names := self.matches(text)) and any(numbers):
+                units.check(names[0], text, origin.at(header.number, i))
+                texts[i] = self._without_unit(text)
+        known = [_normal(text) for text in texts if self._spelt(text)]
         if self.names and not known:
             found = ", ".join(repr(text[:40]) for text in texts[:10])
-            raise ProblemError(
-                f"{place}: no column is known among {found}.{self._advice(texts[:10])}"
-            )
+            hints = filter(None, (suggestion(text, self.names) for text in texts[:10]))
+            advice = next(hints, f" Expected some of {', '.join(self.names[:20])}.")
+            raise ProblemError(f"{place}: no column is known among {found}.{advice}")
         exact = set(known) & self._exact.keys()
         keeps_case = len(known) > 1 and all(text in exact or text[0] == "[" for text in known)
         return [
-            self._name(text, exact, keeps_case, f"{place}, column {column}")
-            for column, text in enumerate(texts, 1)
+            self._name(text, exact, keeps_case, origin.at(header.number, i))
+            for i, text in enumerate(texts)
         ]
 
-    def _advice(self, texts: list[str]) -> str:
-        # A unit is not just dropped, because it may scale the values: (%) or (millions).
-        for text in texts:
-            if names := self.matches(re.split(r" ?[(\[]", text)[0]):
-                return f" Write '{names[0]}' for {text[:40]!r}, with values in the model's units."
-        hints = filter(None, (suggestion(text, self.names) for text in texts))
-        return next(hints, f" Expected some of {', '.join(self.names[:20])}.")
-
     def _name(self, text: str, exact: set[str], keeps_case: bool, place: str) -> str:
-        matches = self.matches(text)
+        matches = self._spelt(text)
         if len(matches) < 2:
             return matches[0] if matches else text
         spelt = self._exact.get(_normal(text))

@@ -4,7 +4,7 @@ import io
 import os
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,6 +31,24 @@ def safe_name(text: object) -> str:
     """A file name, without extension, that stays in its folder on every system."""
     name = re.sub(r"[^\w-]+", "-", str(text)).strip("-")[:50] or "unnamed"
     return f"{name}_" if _WINDOWS_DEVICES.fullmatch(name) else name
+
+
+def beside(names: Iterable[str], taken: Collection[Any], mark: str = "result") -> list[str]:
+    """The names of new columns. One that is `taken` is marked, as in `status (result)`."""
+    names = list(names)
+    used = {*taken, *names}
+    for i, name in enumerate(names):
+        if name in taken:
+            while names[i] in used:
+                names[i] += f" ({mark})"
+            used.add(names[i])
+    return names
+
+
+def with_index_as_columns(table: "pd.DataFrame") -> "pd.DataFrame":
+    """The table after its index, whose name gives way to a column's: `time (index)`."""
+    names = beside([name or "" for name in table.index.names], table.columns, "index")
+    return table.reset_index(names=names, allow_duplicates=True)
 
 
 def check_writable(paths: Iterable[PathLike], *, overwrite: bool = False) -> None:
@@ -77,7 +95,7 @@ def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> Path:
 def write_table(path: PathLike, table: "pd.DataFrame", *, overwrite: bool = False) -> Path:
     """Write xlsx if the name ends so, or else CSV. The index is written if it has a name."""
     if any(name is not None for name in table.index.names):
-        table = table.reset_index(allow_duplicates=True)
+        table = with_index_as_columns(table)
     encode = _xlsx if Path(path).suffix.lower() == ".xlsx" else _csv
     return write_bytes(path, encode(table), overwrite=overwrite)
 
@@ -109,6 +127,10 @@ def _csv(table: "pd.DataFrame") -> bytes:
         if dtype.kind not in "biuf":
             table.isetitem(i, table.iloc[:, i].map(_inert))
     text = table.to_csv(index=False, lineterminator="\n")
+    if "\r" in text:  # A cell is quoted only for the characters that end the writer's own lines.
+        parts = table.to_csv(index=False, lineterminator="\r\n").split('"')
+        parts[::2] = [unquoted.replace("\r\n", "\n") for unquoted in parts[::2]]
+        text = '"'.join(parts)
     # Without a byte-order mark, Excel reads Greek letters in the local code page.
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
 

@@ -3,10 +3,10 @@
 import io
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -38,6 +41,19 @@ def plain(text: object, width: int | None = None) -> str:
     # Dollar signs would start mathematics, and a leading underscore hides a legend entry.
     label = label.replace("$", r"\$")
     return f"\u200b{label}" if label.startswith("_") else label
+
+
+def without_tex(plot: Callable[P, T]) -> Callable[P, T]:
+    """Keep a plot's text from LaTeX, whatever the user's settings: it cannot set β, _ or %."""
+
+    @wraps(plot)
+    def plainly(*arguments: P.args, **options: P.kwargs) -> T:
+        from matplotlib import rc_context
+
+        with rc_context({"text.usetex": False, "text.parse_math": True}):
+            return plot(*arguments, **options)
+
+    return plainly
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -94,6 +110,7 @@ def figure_of(axes: "Axes") -> "Figure":
     return axes.figure.figure
 
 
+@without_tex
 def figure_bytes(figure: "Figure", format: str, dpi: int = 200) -> bytes:
     from matplotlib import rc_context
 
@@ -112,6 +129,7 @@ def save_figure(figure: "Figure", path: PathLike, *, overwrite: bool = False) ->
     return write_bytes(path, figure_bytes(figure, format), overwrite=overwrite)
 
 
+@without_tex
 def plot_trajectories(
     states: "pd.DataFrame",
     controls: "pd.DataFrame",

@@ -1,25 +1,22 @@
-"""Split a CSV or xlsx file into rows of cells, without judging what they mean."""
+"""Rows of cells, where they stand in a file, and how CSV text is split into them."""
 
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from hcvopt.errors import ProblemError, suggestion
+from hcvopt.errors import ProblemError
 from hcvopt.io.output import FORMULA_STARTS, PathLike
-from hcvopt.io.text import composed
 
 MAX_ROWS = 5_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000
 
 # In order of preference: a comma may be a decimal mark, and the others cannot.
 _DELIMITERS = "\t;|,"
-_INVISIBLE = " \t\n\u00a0\u2009\u202f\u3000\u200b\u200e\u200f\u202a\u202c\ufeff"
+INVISIBLE = " \t\n\u00a0\u2009\u202f\u3000\u200b\u200e\u200f\u202a\u202c\ufeff"
 
 Cell = str | float
 
@@ -29,6 +26,29 @@ class Row(NamedTuple):
 
     number: int
     cells: list[Cell]
+
+
+class Origin(NamedTuple):
+    """Where a table stands. One that was `turned` upright keeps the row of each of its columns."""
+
+    path: PathLike
+    sheet: str = ""
+    turned: Sequence[int] = ()
+
+    def __str__(self) -> str:
+        return f"{self.path}, sheet '{self.sheet}'" if self.sheet else str(self.path)
+
+    def at(self, row: int, index: int | None = None, header: str = "") -> str:
+        """The place of a row, or of the cell with this index in it, as the user sees the file."""
+        if index is None:
+            return f"{self}, {'column' if self.turned else 'row'} {row}"
+        row, column = (self.turned[index], row) if self.turned else (row, index + 1)
+        place = f"row {row}, column {repr(header) if header and not self.turned else column}"
+        if not self.sheet:
+            return f"{self}, {place}"
+        from openpyxl.utils import get_column_letter
+
+        return f"{self}, cell {get_column_letter(column)}{row}, {place}"
 
 
 def as_text(cell: Cell) -> str:
@@ -69,54 +89,10 @@ def text_rows(text: str, delimiter: str, path: PathLike) -> list[Row]:
                 "Check its quotation marks."
             ) from None
 
-    return _rows(([cell.strip(_INVISIBLE) for cell in cells] for cells in records()), path)
+    return filled_rows(([cell.strip(INVISIBLE) for cell in cells] for cells in records()), path)
 
 
-def workbook_sheets(data: bytes, path: PathLike, sheet: str | None) -> dict[str, list[Row]]:
-    """The rows of the named sheet, or of every visible one that has any."""
-    from openpyxl import load_workbook
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        if unpacked > MAX_UNPACKED_BYTES:
-            limit = f"{MAX_UNPACKED_BYTES / 1e6:g} MB"
-            raise ProblemError(f"{path}: unpacks to more than the limit of {limit}.")
-        with warnings.catch_warnings(action="ignore"):  # openpyxl's, about styles
-            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = _choose(book.worksheets, path, sheet)
-            sheets = {page.title: _rows(_page_cells(page), path) for page in pages}
-    except ProblemError:
-        raise
-    except Exception as error:  # A damaged workbook fails in any of zipfile, zlib, XML, openpyxl.
-        raise ProblemError(
-            f"{path}: not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
-        ) from None
-    return {title: rows for title, rows in sheets.items() if rows}
-
-
-def _choose(pages: list[Any], path: PathLike, sheet: str | None) -> list[Any]:
-    if sheet is None:
-        return [page for page in pages if page.sheet_state == "visible"]
-    titles = [page.title for page in pages]
-    if sheet not in titles:
-        hint = suggestion(sheet, titles) or f" Its sheets are {', '.join(titles)}."
-        raise ProblemError(f"{path}: has no sheet '{sheet}'.{hint}")
-    return [pages[titles.index(sheet)]]
-
-
-def _page_cells(page: Any) -> Iterator[list[Cell]]:
-    page.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
-    for values in page.iter_rows(values_only=True):
-        yield [_cell(value) for value in values]
-
-
-def _cell(value: Any) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else composed(str(value)).strip(_INVISIBLE)
-
-
-def _rows(records: Iterable[list[Cell]], path: PathLike) -> list[Row]:
+def filled_rows(records: Iterable[list[Cell]], path: PathLike) -> list[Row]:
     rows = []
     for number, cells in enumerate(records, 1):
         if number > MAX_ROWS:

@@ -1,28 +1,38 @@
 """The one reader of users' tables: scenarios, strategies, schedules and time-varying inputs."""
 
 import math
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NoReturn
 
 from hcvopt.errors import ProblemError
 from hcvopt.io.headers import Expected, folded
+from hcvopt.io.layout import Layout, check_shape, lay_out
 from hcvopt.io.numbers import PLAIN, is_number, readings
 from hcvopt.io.output import PathLike
-from hcvopt.io.sheets import Cell, Row, as_text, find_delimiter, text_rows, workbook_sheets
+from hcvopt.io.sheets import Cell, Origin, Row, as_text, find_delimiter, text_rows
 from hcvopt.io.text import decode, read_bytes
+from hcvopt.io.units import Units
+from hcvopt.io.workbooks import Fault, workbook_sheets
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 250_000_000
-MAX_CELLS = 50_000_000
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls")
 
-# Columns that hold labels even where those are numerals, unless the caller expects numbers.
 LABELS = {"id", "label", "name", "note", "notes", "region", "row", "run", "scenario", "strategy"}
 _TOTALS = {"total", "totals", "grand_total", "sum"}
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d{4}-\d\d$|(?:\d\d?[ -])?[A-Z][a-z]{2,8}[ -]\d{4}$"
+)
+
+
+def heads_labels(header: str) -> bool:
+    """Whether a column that names nothing in the model holds labels, even if they are numerals."""
+    return folded(header) in LABELS or "date" in folded(header).split("_")
 
 
 def read_table(
@@ -31,6 +41,8 @@ def read_table(
     *,
     labels: Iterable[str] = (),
     others: Collection[str] = (),
+    units: Mapping[str, str] | None = None,
+    time_unit: str = "",
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -41,6 +53,7 @@ def read_table(
     stay text. Headers take these spellings whatever their case, and one at least must be there.
     Other columns keep their headers, and the caller decides what to do about them. So do those
     spelt as one of the `others`, although a name may differ from that only in case.
+    A unit in a header must agree with the model's `units` and `time_unit`.
     """
     import pandas as pd
 
@@ -52,10 +65,12 @@ def read_table(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ProblemError(f"{path}: an old or encrypted Excel file. Save it as xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        rows, delimiter = _only_table(workbook_sheets(data, path, sheet), expected, path), ""
+        title, rows = _only_table(workbook_sheets(data, path, sheet), expected, path)
+        origin, delimiter = Origin(path, title), ""
     else:
         rows, delimiter = _split(decode(data, path, encoding, expected.names), expected, path)
-    columns = _columns(rows, expected, path)
+        origin = Origin(path)
+    columns = _columns(lay_out(rows, expected, origin), expected, Units(units or {}, time_unit))
     numeric = [c for c in columns if c.header in names or not _holds_labels(c, labels)]
     if decimal is None:
         marks = set().union(*(column.marks for column in numeric))
@@ -68,14 +83,15 @@ def read_table(
 
 @dataclass
 class _Column:
-    path: PathLike
+    origin: Origin
+    index: int
     header: str
     row_numbers: list[int]
     cells: list[Cell]
 
     def fail(self, cell: Cell, message: str) -> NoReturn:
         row = self.row_numbers[self.cells.index(cell)]
-        raise ProblemError(f"{self.path}, row {row}, column '{self.header}': {message}")
+        raise ProblemError(f"{self.origin.at(row, self.index, self.header)}: {message}")
 
     def texts(self) -> list[str]:
         return [as_text(cell) for cell in self.cells]
@@ -108,7 +124,7 @@ class _Column:
             return value
         values = readings(cell)
         if not values:
-            self.fail(cell, f"{cell[:60]!r} is not a number." if cell else "the cell is empty.")
+            self.fail(cell, self._why_no_number(cell))
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if len(marks) == 1:
@@ -122,9 +138,19 @@ class _Column:
             "or give read_table the decimal mark.",
         )
 
+    def _why_no_number(self, cell: str) -> str:
+        cause = f"{cell[:60]!r} is not a number." if cell else "the cell is empty."
+        if _DATE.match(cell):
+            return f"{cause} Give a time in the model's unit, or head a column of dates 'date'."
+        if self.origin.turned:
+            return f"{cause} Names run down the first column, so each other must hold a value."
+        if cell and self.cells.index(cell) == 0 and not re.search(r"[#02-9]", cell):
+            return f"{cause} If this row holds units, move them into the header, in brackets."
+        return cause
+
 
 def _holds_labels(column: _Column, labels: Collection[str]) -> bool:
-    if column.header in labels or folded(column.header) in LABELS:
+    if column.header in labels or heads_labels(column.header):
         return True
     # A misspelt column with one bad cell must not slip through as a label.
     sample = [cell for cell in column.cells[:1000] if cell != ""]
@@ -140,12 +166,15 @@ def _split(text: str, expected: Expected, path: PathLike) -> tuple[list[Row], st
     return rows, delimiter
 
 
-def _only_table(sheets: dict[str, list[Row]], expected: Expected, path: PathLike) -> list[Row]:
+def _only_table(
+    sheets: dict[str, list[Row]], expected: Expected, path: PathLike
+) -> tuple[str, list[Row]]:
     """The one sheet that holds the table, among others that hold notes."""
 
     def likeness(rows: list[Row]) -> tuple[bool, bool]:
         header = rows[expected.header_index(rows)]
-        has_numbers = any(is_number(cell) for row in rows for cell in row.cells)
+        cells = (cell for row in rows for cell in row.cells)
+        has_numbers = any(isinstance(cell, Fault) or is_number(cell) for cell in cells)
         return has_numbers, any(map(expected.matches, header.cells))
 
     scores = {title: likeness(rows) for title, rows in sheets.items()}
@@ -155,52 +184,27 @@ def _only_table(sheets: dict[str, list[Row]], expected: Expected, path: PathLike
             f"{path}: the sheets {', '.join(map(repr, best))} each hold a table. "
             "Save one on its own, or give read_table the sheet."
         )
-    return sheets[best[0]] if best else []
+    return (best[0], sheets[best[0]]) if best else ("", [])
 
 
-def _columns(rows: list[Row], expected: Expected, path: PathLike) -> list[_Column]:
-    if not rows:
-        raise ProblemError(f"{path}: the table is empty.")
-    start = expected.header_index(rows)
-    header = rows[start]
-    names = expected.column_names(header, path)
-    body = [row for row in rows[start + 1 :] if not _is_comment(row, header)]
-    _check_shape(rows[:start], header, body, path)
+def _columns(layout: Layout, expected: Expected, units: Units) -> list[_Column]:
+    origin, header, body = layout
+    names = expected.column_names(header, body, origin, units)
+    check_shape(layout)
     row_numbers = [row.number for row in body]
     columns: dict[str, _Column] = {}
     for i, name in enumerate(names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
         if not name and all(cell == "" for cell in cells):
             continue
-        place = f"{path}, row {header.number}, column {i + 1}"
+        place = origin.at(header.number, i)
         if not name and i > 0:
             raise ProblemError(f"{place}: this column has no header.")
         name = name or "row"  # R and pandas give their row names no header.
         if name in columns:
             raise ProblemError(f"{place}: '{name}' heads two columns.")
-        columns[name] = _Column(path, name, row_numbers, cells)
+        columns[name] = _Column(origin, i, name, row_numbers, cells)
     return list(columns.values())
-
-
-def _is_comment(row: Row, header: Row) -> bool:
-    return len(row.cells) == 1 < len(header.cells) and as_text(row.cells[0]).startswith("#")
-
-
-def _check_shape(titles: list[Row], header: Row, body: list[Row], path: PathLike) -> None:
-    width = len(header.cells)
-    if not body:
-        raise ProblemError(f"{path}: no rows follow the header in row {header.number}.")
-    if len(body) * width > MAX_CELLS:
-        raise ProblemError(f"{path}: has more than the limit of {MAX_CELLS:,} cells.")
-    for row in titles:
-        if len(row.cells) == width and all(map(is_number, row.cells)):
-            raise ProblemError(f"{path}, row {row.number}: numbers stand above the header.")
-    for row in body:
-        if len(row.cells) > width:
-            raise ProblemError(
-                f"{path}, row {row.number}: has {len(row.cells)} cells, but the header has "
-                f"{width}. A cell that holds the delimiter needs quotation marks."
-            )
 
 
 def _refuse_totals(columns: list[_Column], values: dict[str, list[float]]) -> None:

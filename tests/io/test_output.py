@@ -1,3 +1,4 @@
+import csv
 import os
 import pickle
 
@@ -5,6 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hcvopt import ProblemError
@@ -63,6 +65,26 @@ def test_text_in_a_spreadsheet_is_never_a_formula(tmp_path):
 @pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
 def test_a_written_table_reads_back_the_same(tmp_path, name):
     pd.testing.assert_frame_equal(read_table(write_table(tmp_path / name, FORMULAS)), FORMULAS)
+
+
+def test_a_line_end_stays_inside_its_cell(tmp_path):
+    labels = ["a\r=1+1", 'b "\r\n" c', "d\n=1", "e"]
+    path = write_table(tmp_path / "a.csv", pd.DataFrame({"x\ry": labels, "cost": 1}))
+    with path.open(newline="") as file:
+        assert list(csv.reader(file)) == [["x\ry", "cost"], *([label, "1"] for label in labels)]
+
+
+def test_an_index_gives_way_to_a_column_of_its_name(tmp_path):
+    path = write_table(tmp_path / "a.csv", STATES.rename(columns={"S": "time"}))
+    assert path.read_text().startswith("time (index),time,_I\n0.0,1.0,")
+
+
+def test_plots_need_no_latex_whatever_the_settings(tmp_path):
+    with rc_context({"text.usetex": True}):
+        figure = plots.plot_trajectories(STATES, CONTROLS, STATES, labels={"S": "β_1 in %"})
+        figure.savefig(tmp_path / "a.png", dpi=20)
+        texts = figure.findobj(lambda artist: hasattr(artist, "get_usetex"))
+    assert not any(text.get_usetex() or "mathdefault" in text.get_text() for text in texts)
 
 
 def test_text_in_a_file_name_stays_in_its_folder():

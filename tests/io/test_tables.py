@@ -1,6 +1,8 @@
+import datetime
 import io
 import random
 import re
+import zipfile
 
 import openpyxl
 import pandas as pd
@@ -184,19 +186,112 @@ def test_a_definition_is_not_taken_for_the_parameter_in_another_case(tmp_path, h
         hcvopt.simulate_batch(PASTED, path)
 
 
+def edited(data, *changes):
+    """A workbook as another program would have saved it."""
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(out := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode()
+            for change in changes:
+                text = re.sub(*change, text)
+            new.writestr(name, text)
+    return out.getvalue()
+
+
+SUMS = workbook(data=[["beta", "cost"], [1, 2], ["=A2+1", "=B2+1"]])
+NO_VALUE, CALCULATED = "<v ?/>|<v></v>", ('fullCalcOnLoad="1"', "")
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("parameter,low,high\nbeta,1,2\ncost,3,4\n", "row 2: the values of 'beta' run along a row"),
-        (
-            "region,Cost ($m)\na,1\n",
-            "Write 'cost' for 'Cost ($m)', with values in the model's units",
-        ),
+        (SUMS, "sheet 'data', cell A3, row 3, column 'beta': this formula has no saved value"),
+        (edited(SUMS, (NO_VALUE, "<v>0</v>")), "cell A3, row 3, column 'beta': this formula has"),
+        (workbook(a=[["beta"], ["=1"]], notes=[["Version", 2]]), "sheet 'a', cell A2"),
+        (workbook(a=[["beta", "cost"], [1, 2], ["#N/A"]]), "cell A3, row 3, column 'beta': this"),
+        (workbook(a=[["name", "cost"], ["#REF!", 2]]), "holds the error #REF!"),
+        ("beta,cost\n1,2\n#N/A,\n", "row 3, column 'beta': '#N/A' is not a number"),
+        ("beta,cost\n1,2\n#DIV/0!\n", "row 3, column 'beta': '#DIV/0!' is not a number"),
+        ("name,cost\n#1,2\n#2,\n", "row 3, column 'cost': the cell is empty"),
+        ("a,1\nname,cost\nb,2\n", "row 1: numbers stand above the header"),
+        ("beta\n1\n\nbeta,cost\n2,3\n", "row 2: numbers stand above the header"),
+        ("beta,1\nname,note,cost\na,b,2\n", "row 1: numbers stand above the header"),
     ],
+    ids=lambda value: ascii(value[:10]),
 )
-def test_another_layout_is_told_how_to_change(read, content, message):
+def test_no_row_that_holds_something_is_dropped(read, content, message):
     with pytest.raises(ProblemError, match=re.escape(message)):
         read(content)
+
+
+def test_formulas_give_their_saved_values(read):
+    assert read(edited(SUMS, (NO_VALUE, "<v>7</v>"))) == {"beta": [1, 7], "cost": [2, 7]}
+    zeros = edited(SUMS, (NO_VALUE, "<v>0</v>"), CALCULATED)
+    assert read(zeros) == {"beta": [1, 0], "cost": [2, 0]}
+    blank = edited(SUMS, ("><f>", ' t="str"><f>'), CALCULATED)
+    assert read(blank) == {"beta": [1], "cost": [2]}
+    assert read(workbook(data=ROWS, notes=[["=TODAY()", "#N/A"]])) == EXPECTED
+
+
+def test_comments_are_skipped(read):
+    assert read(CLEAN + "# Checked in May\n") == EXPECTED
+    with pytest.warns(ModelWarning, match="row 4: '#South' was skipped as a comment"):
+        assert read(CLEAN + "#South\n") == EXPECTED
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.replace("beta,cost", "beta (per day),Cost ($)"),
+        CLEAN.replace("beta,cost", 'beta [1/d],"cost, USD per dose"'),
+        CLEAN.replace("beta,cost", "beta_per_day,cost(€/day)"),
+        "region,Zürich,North\nbeta (day⁻¹),0.25,-0.5\ncost,1200.5,2000000\n",
+        workbook(a=[[None, "Title"], *([None, name, *row] for name, row in EXPECTED.items())]),
+    ],
+    ids=lambda content: ascii(content[:10]),
+)
+def test_units_in_headers_and_names_down_the_first_column(read, content):
+    assert read(content, time_unit="days") == EXPECTED
+
+
+def test_a_table_on_its_side_has_a_scenario_in_each_column(read):
+    expected = {"scenario": ["low", "high"], "beta": [1, 2], "cost": [3, 4]}
+    assert read("parameter,low,high\nbeta,1,2\ncost,3,4\n") == expected
+    assert read("beta,1\ncost,3\n") == {"beta": [1], "cost": [3]}
+    assert read("name,cost\nbeta,1\n") == {"name": ["beta"], "cost": [1]}
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("Cost ($m)\n1\n", {}, "Write 'cost' for 'Cost ($m)', with values in the model's units"),
+        ("cost,beta (%)\n1,2\n", {}, "column 2: the unit '%' may scale the values"),
+        ("beta (per 1000)\n1\n", {}, "may scale the values"),
+        ("beta (per week)\n1\n", {"time_unit": "day"}, "otherwise than the model, in days"),
+        ("beta (1/d),cost ($/yr)\n1,2\n", {}, "otherwise than 'beta (1/d)', in days"),
+        ("cost ($)\n1\n", {"units": {"cost": "$ million"}}, "is not the model's '$ million'"),
+        ("beta,cost\nper day,$\n1,2\n", {}, "If this row holds units"),
+        ("beta,cost\n2025-01-31,1\n", {}, "head a column of dates 'date'"),
+        ("name,value,unit\nbeta,1,per day\n", {}, "row 2, column 3: 'per day' is not a number"),
+    ],
+)
+def test_a_layout_that_leaves_doubt_names_its_cause(read, content, options, message):
+    with pytest.raises(ProblemError, match=re.escape(message)):
+        read(content, **options)
+
+
+def test_what_stands_in_brackets_may_be_no_unit(read):
+    assert read("cost ($m)\n1\n", units={"cost": "$m"}) == {"cost": [1]}
+    assert read("beta,beta (source)\n1,Table 2\n") == {"beta": [1], "beta (source)": ["Table 2"]}
+    assert list(read("cost,S [olf]\n1,2\n", ["cost", "S", "S[old]"])) == ["cost", "S [olf]"]
+    with pytest.warns(ModelWarning, match="'change' was taken for its unit"):
+        assert read("beta (change)\n1\n") == {"beta": [1]}
+
+
+def test_dates_are_labels(read):
+    dated = workbook(a=[["when", "beta"], [datetime.datetime(2025, 1, 31), 1]])
+    assert read(dated) == read("when,beta\n2025-01-31,1\n") == {"when": ["2025-01-31"], "beta": [1]}
+    assert read("Start date,beta\n20250131,1\n") == {"Start date": ["20250131"], "beta": [1]}
 
 
 def test_a_workbook_with_separate_accents_reads_like_text(read):
