@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from hcvopt.moved import forward_imports as _forward_imports
+
 _HOMES = {
     "ModelWarning": "errors",
     "ProblemError": "errors",
@@ -44,6 +46,7 @@ _HOMES = {
     "reproduce": "papers.catalogue",
 }
 __all__ = sorted(_HOMES)
+_forward_imports()
 
 
 def __getattr__(name: str) -> Any:

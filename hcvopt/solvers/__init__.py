@@ -1,1 +1,5 @@
-"""Simulation, the two optimal control methods, their cross-check, and batches."""
+"""Simulation and optimal control, in rooms that each answer one question.
+
+From the bottom: trajectories, simulation, optimality, refinement, the sweep beside collocation,
+selection, results, entry, batch. Each uses only those before it.
+"""

@@ -7,10 +7,10 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.collocation.transcription import NODES, RADAU, SLOPES, WEIGHTS, Scales, program
+from hcvopt.solvers.collocation.transcription import NODES, RADAU, SLOPES, WEIGHTS, program
 from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
-from hcvopt.solvers.refinement.scaling import scales_for, state_floors
+from hcvopt.solvers.refinement.scaling import Scales, scales_for, state_floors
 from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.options import Allowance, Options

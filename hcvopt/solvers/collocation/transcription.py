@@ -7,7 +7,6 @@ parameters, so one program serves every mesh with the same count of cells and th
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,6 +15,7 @@ from hcvopt.codegen.programs import excesses, integrands
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.solvers.collocation.nlp import Term, Triplets, Use, ipopt
 from hcvopt.solvers.optimality.hamiltonian import symbolic
+from hcvopt.solvers.refinement.scaling import Scales
 from hcvopt.solvers.trajectories.curve import Fractions, basis, quadrature
 
 RADAU: Fractions = (0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0)
@@ -23,16 +23,6 @@ NODES: Fractions = (0.0, *RADAU)
 WEIGHTS = quadrature(RADAU)
 # From a cubic's values at the nodes to its slopes at the Radau points.
 SLOPES = basis(RADAU, 4, True) @ np.linalg.inv(basis(NODES, 4))
-
-
-class Scales(NamedTuple):
-    """What each quantity is divided by."""
-
-    states: Any
-    controls: Any
-    horizon: Any
-    cost: Any
-    constraints: Any  # integral, terminal, then path
 
 
 @per_graph

@@ -1,1 +1,4 @@
-"""Entry."""
+"""What may the user ask of one problem?
+
+Each entry point checks its arguments and lowers the Problem. It may use every room but batch.
+"""

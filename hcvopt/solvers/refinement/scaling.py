@@ -1,14 +1,25 @@
 """Natural sizes for collocation, so that proportions and head counts solve alike."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from hcvopt.model.core import Core
-from hcvopt.solvers.collocation.transcription import Scales
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
 
 _TIMES = np.linspace(0.01, 0.99, 12)
+
+
+class Scales(NamedTuple):
+    """What each quantity is divided by."""
+
+    states: Any
+    controls: Any
+    horizon: Any
+    cost: Any
+    constraints: Any  # integral, terminal, then path
 
 
 def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> Scales:
