@@ -18,9 +18,10 @@ from hcvopt.solvers.refinement.scaling import scales_for, state_floors
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.curve import Curve, points_in
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.options import Options, checked
-from hcvopt.solvers.trajectories.timeline import forcing, timeline
+from hcvopt.solvers.trajectories.timeline import timeline
 
 
 def add_to_opti(

@@ -19,13 +19,13 @@ from hcvopt.solvers.simulation.integrate import integrate, is_level, plan_segmen
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.sweep.mesh_sequence import LevelOptimum, sequence_for, suits_sequence
 from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import (
     Options,
     checked,
     increasing_times,
     tolerance,
 )
-from hcvopt.solvers.trajectories.timeline import forcing
 from hcvopt_kernels.layout import ERROR, OBJECTIVE, PASSES, STATUS, Status
 
 if TYPE_CHECKING:

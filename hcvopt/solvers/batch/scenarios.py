@@ -12,7 +12,7 @@ from hcvopt.io.tables import LABELS
 from hcvopt.model.core import Core
 from hcvopt.model.expression import canonical
 from hcvopt.model.problem import Problem, slot_of, value_vector
-from hcvopt.solvers.trajectories.timeline import forcing
+from hcvopt.solvers.trajectories.forcing import forcing
 
 if TYPE_CHECKING:
     import pandas as pd

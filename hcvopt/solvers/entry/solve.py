@@ -10,8 +10,8 @@ from hcvopt.solvers.results.solution import Solution, attach_solution
 from hcvopt.solvers.selection.choice import find_optimum, obstacle_to_sweep
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import Options, checked
-from hcvopt.solvers.trajectories.timeline import forcing
 
 
 def solve(

@@ -7,9 +7,9 @@ from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, symbolic
 from hcvopt.solvers.trajectories.curve import ENDS, GAUSS, GAUSS_WEIGHTS
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.pointwise import Pointwise
-from hcvopt.solvers.trajectories.timeline import forcing
 
 
 @per_graph

@@ -8,11 +8,12 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper
 from hcvopt.solvers.trajectories.curve import Curve, subdivided
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.timeline import forcing, timeline
+from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
 # The coarsest mesh. Its first steps are short, as a model seldom starts in balance.
