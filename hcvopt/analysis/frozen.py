@@ -13,9 +13,9 @@ from hcvopt.errors import ProblemError
 from hcvopt.io.headers import respelling
 from hcvopt.model import sections
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 
 Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph
 
 
@@ -22,6 +23,8 @@ class Core(NamedTuple):
     horizon_range: tuple[float, float] | None  # where the horizon is free
     tables: tuple[InputTable, ...]
     cache: dict[Any, Any]  # shared by all cores that differ only in their values
+    decision_bounds: tuple[np.ndarray, np.ndarray]  # as `bounds`; `values` holds them at rest
+    derivation: Derivation  # how some of the values follow from the others
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -47,6 +50,21 @@ class Core(NamedTuple):
     def rest(self) -> np.ndarray:
         """Each control at 0, or at its bound nearest 0."""
         return np.clip(0.0, *self.bounds)
+
+    @property
+    def decisions(self) -> np.ndarray:
+        return self.values[self.graph.decision_slots]
+
+    def with_decisions(self, decisions: np.ndarray) -> "Core":
+        """The same with the decisions at these levels, and with all that follows from them."""
+        values = self.values.copy()
+        values[self.graph.decision_slots] = decisions
+        return self._replace(values=self.derivation.apply(values))
+
+    def by_decisions(self) -> np.ndarray:
+        """The derivative of the values by the decisions (values, decisions)."""
+        slots = np.arange(len(self.values))[self.graph.decision_slots]
+        return self.derivation.jacobian(self.values, slots)
 
     def with_horizon(self, horizon: float) -> "Core":
         """The same, with the horizon fixed there."""

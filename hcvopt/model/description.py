@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hcvopt.io import html
+from hcvopt.model.constraints import lists_of
+from hcvopt.model.sections import Derived
+from hcvopt.model.statement import Statement
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from hcvopt.model.problem import Problem
 
 Row = dict[str, Any]
 
@@ -22,19 +23,21 @@ STATUSES = {
 }
 
 
-def label(problem: "Problem", name: str) -> str:
+def label(problem: Statement, name: str) -> str:
     """A name with its meaning and unit, for an axis."""
     text = f"{name}: {problem.meanings[name]}" if name in problem.meanings else name
     return f"{text} ({problem.units[name]})" if name in problem.units else text
 
 
-def time_label(problem: "Problem") -> str:
+def time_label(problem: Statement) -> str:
     return f"time ({problem.time_unit})" if problem.time_unit else "time"
 
 
-def facts(problem: "Problem") -> dict[str, str]:
+def facts(problem: Statement) -> dict[str, str]:
     end = problem.horizon
     span = f"free, from {end[0]:.7g} to {end[1]:.7g}" if isinstance(end, tuple) else f"{end:.7g}"
+    if problem.start_time:
+        span += f", starting at {problem.start_time:.7g}"
     unit = f" ({problem.time_unit})" if problem.time_unit else ""
     status = _status(problem, "horizon")
     posed = {_status(problem, f"objective.{key}") for key in ("running", "terminal")}
@@ -43,6 +46,8 @@ def facts(problem: "Problem") -> dict[str, str]:
         "description": problem.description,
         "citation": problem.citation,
         "horizon": span + unit + (f", {status}" if status else ""),
+        "periods": _periods(problem.periods),
+        "start": "where the model settles, with the controls at rest" * problem.steady_start,
         "objective": problem.objective.get("sense", "minimize") if problem.objective else "",
         "extension": "The paper does not pose this control problem." * ("extension" in posed),
         "sources": "; ".join(
@@ -51,7 +56,7 @@ def facts(problem: "Problem") -> dict[str, str]:
     }
 
 
-def tables(problem: "Problem") -> dict[str, "pd.DataFrame"]:
+def tables(problem: Statement) -> dict[str, "pd.DataFrame"]:
     """Each part of the problem that has entries, without the columns that are empty."""
     import pandas as pd
 
@@ -67,16 +72,25 @@ def tables(problem: "Problem") -> dict[str, "pd.DataFrame"]:
 
     costs = {key: text for key, text in problem.objective.items() if key != "sense"}
     parts = {
-        "States": [named("states", k, initial=v) for k, v in problem.states.items()],
-        "Parameters": [named("parameters", k, value=v) for k, v in problem.parameters.items()],
+        "States": [named("states", k, **_value("initial", v)) for k, v in problem.states.items()],
+        "Parameters": [
+            named("parameters", k, **_value("value", v)) for k, v in problem.parameters.items()
+        ],
+        "Decisions": [
+            named("decisions", k, low=a, high=b) for k, (a, b) in problem.decisions.items()
+        ],
         "Controls": [named("controls", k, low=a, high=b) for k, (a, b) in problem.controls.items()],
         "Inputs": [named("inputs", k, table=_extent(v)) for k, v in problem.inputs.items()],
         "Definitions": [named("definitions", k, formula=v) for k, v in problem.definitions.items()],
         "Dynamics": stated("dynamics", "state", problem.dynamics, "rate of change"),
         "Objective": stated("objective", "term", costs, "formula"),
         "Constraints": [
-            {"kind": kind, "source": _status(problem, f"constraints.{kind}"), "constraint": text}
-            for kind, texts in problem.constraints.items()
+            {
+                "kind": kind.replace(".", " ", 1),
+                "source": _status(problem, f"constraints.{kind}"),
+                "constraint": text,
+            }
+            for kind, texts in lists_of(problem.constraints)
             for text in texts
         ],
         "Epidemic": stated("epidemic", "key", dict(_flat(problem.epidemic)), "value"),
@@ -89,12 +103,22 @@ def tables(problem: "Problem") -> dict[str, "pd.DataFrame"]:
     return {title: frame.loc[:, frame.ne("").any()] for title, frame in frames.items()}
 
 
-def as_html(problem: "Problem") -> str:
+def as_html(problem: Statement) -> str:
     return html.summary(problem.name or "Problem", facts(problem), tables(problem))
 
 
-def _status(problem: "Problem", place: str) -> str:
+def _status(problem: Statement, place: str) -> str:
     return problem.sources.get(place, {}).get("status", "")
+
+
+def _periods(periods: int | tuple[float, ...] | None) -> str:
+    if isinstance(periods, tuple):
+        return "divided at " + ", ".join(f"{time:.7g}" for time in periods)
+    return str(periods or "")
+
+
+def _value(column: str, value: float) -> Row:
+    return {column: float(value), "formula": value.formula if isinstance(value, Derived) else ""}
 
 
 def _extent(table: Mapping[str, Any]) -> str:
@@ -117,7 +141,7 @@ def _listed(sets: Mapping[str, Mapping[str, float]]) -> dict[str, str]:
     }
 
 
-def _notes(problem: "Problem") -> list[Row]:
+def _notes(problem: Statement) -> list[Row]:
     """Each remark once, with all the entries that it is about."""
     places: dict[tuple[str, str], list[str]] = {}
     for place, source in problem.sources.items():

@@ -19,7 +19,7 @@ _UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh abs step"
 FUNCTIONS = dict.fromkeys(_UNARY.split(), (1, 1)) | {"min": (2, 1000), "max": (2, 1000)}
 _SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -73,12 +73,19 @@ class Token(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """One postfix instruction: a number, a name, or a function of the last `arity` values."""
+    """One postfix instruction: a number, a name, or a function of the last `arity` values.
+
+    Any other kind, such as `initial`, is a form: it takes the last value, and what was written.
+    """
 
     kind: str
     value: Any
     arity: int
     column: int
+
+
+class MisuseError(Exception):
+    """Raised by a form that cannot be applied. The expression adds the place."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,7 @@ class Expression:
     text: str
     place: str
     operations: tuple[Operation, ...]
+    own_text: str = ""  # Of a side of a comparison, `text` is the whole and this is the side.
 
     @property
     def names(self) -> dict[str, int]:
@@ -109,9 +117,16 @@ class Expression:
                 if value not in names:
                     self.fail(f"'{value[:60]}' is not defined.{_advice(value, names)}", column)
                 stack.append(names[value])
-            else:
-                function = functions.get(value) or _ARITHMETIC[value]
+            elif kind == "function":
+                function = functions.get(value) or ARITHMETIC[value]
                 stack[-arity:] = [function(*stack[-arity:])]
+            elif kind not in functions:
+                self.fail(f"{kind}(...) cannot be used here.", column)
+            else:
+                try:
+                    stack[-1] = functions[kind](stack[-1], value)
+                except MisuseError as error:
+                    self.fail(str(error), column)
         return stack[0]
 
     def fail(self, message: str, column: int) -> NoReturn:
@@ -204,8 +219,14 @@ class _Parser:
 
     def expression(self) -> Expression:
         self.output = []
+        own_text = self.argument()
+        return Expression(self.source.text, self.source.place, tuple(self.output), own_text)
+
+    def argument(self) -> str:
+        """Parse a sum, and return its text."""
+        start = self.token.column
         self.sum()
-        return Expression(self.source.text, self.source.place, tuple(self.output))
+        return self.source.text[start : self.token.column].strip()
 
     def finish(self, expression: Expression) -> Expression:
         if self.token.kind != "end":
@@ -286,13 +307,19 @@ class _Parser:
 
     def call(self, name: Token) -> None:
         function = _SYNONYMS.get(name.text, name.text[:60])
+        if function == "initial":
+            inner = "".join(self.argument().split())
+            self.output.append(Operation("initial", inner, 1, name.column))
+            if self.token.text == ",":
+                self.fail("initial takes one argument.", name)
+            return self.close(")")
         if function not in FUNCTIONS and self.token.text == "t":
             self.fail(
                 f"write '{function}' without (t). To multiply, write '{function}*(...)'.", name
             )
         if function not in FUNCTIONS:
             self.fail(
-                f"'{function}' is not a function.{suggestion(function, FUNCTIONS)}"
+                f"'{function}' is not a function.{suggestion(function, [*FUNCTIONS, 'initial'])}"
                 f" To multiply, write '{function}*(...)'.",
                 name,
             )

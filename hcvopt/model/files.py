@@ -11,7 +11,9 @@ from hcvopt.io import tables
 from hcvopt.io.output import PathLike
 from hcvopt.io.text import decode, read_bytes
 from hcvopt.model import sections as check
-from hcvopt.model.problem import Problem, doubts, restore
+from hcvopt.model.doubts import doubts
+from hcvopt.model.problem import Problem, restore
+from hcvopt.model.references import check_periods
 from hcvopt.model.toml import parse_toml
 
 if TYPE_CHECKING:
@@ -37,8 +39,9 @@ def read_problem(path: PathLike) -> Problem:
         raise ProblemError(f"{path}: expected a problem, in a TOML file, but this is a table.")
     content, lines = parse_toml(decode(read_bytes(path, MAX_BYTES), path), path)
     try:
-        _check_horizon_is_on_top(content)
+        _check_keys_are_on_top(content)
         problem = restore({"name": path.stem} | _with_input_tables(content, path.parent))
+        check_periods(problem, problem.periods)
     except ProblemError as error:
         raise ProblemError(_located(str(error), path, lines)) from None
     for doubt in doubts(problem):
@@ -64,7 +67,7 @@ def read_table(
     if problem is not None:
         if not isinstance(problem, Problem):
             raise ProblemError(f"problem: expected a Problem, not {type(problem).__name__}.")
-        names = [*problem.states, *problem.parameters, *problem.controls]
+        names = [*problem.states, *problem.parameters, *problem.controls, *problem.decisions]
         # A state called T is meant by that header, and "time" still names the time.
         taken = {name.casefold() for name in names}
         names += [name for name in ("horizon", *TIME_HEADERS) if name not in taken]
@@ -104,10 +107,14 @@ def _located(message: str, path: Path, lines: Mapping[str, int]) -> str:
     return f"{path}, line {line}: {message}" if line else f"{path}: {message}"
 
 
-def _check_horizon_is_on_top(content: Mapping[str, Any]) -> None:
+def _check_keys_are_on_top(content: Mapping[str, Any]) -> None:
     for section, entries in content.items():
-        if "horizon" not in content and isinstance(entries, dict) and "horizon" in entries:
-            raise ProblemError(f"{section}.horizon: move this line above the first [section].")
+        if isinstance(entries, dict):
+            # A parameter may be called steady_start, but it cannot be true.
+            astray = {"steady_start": isinstance(entries.get("steady_start"), bool)}
+            astray["horizon"] = "horizon" in entries and "horizon" not in content
+            for key in filter(astray.get, astray):
+                raise ProblemError(f"{section}.{key}: move this line above the first [section].")
 
 
 def _with_input_tables(content: dict[str, Any], folder: Path) -> dict[str, Any]:

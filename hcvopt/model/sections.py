@@ -4,9 +4,12 @@ import math
 import reprlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from itertools import islice, pairwise
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NoReturn
+
+import numpy as np
 
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model.expression import is_name
@@ -15,6 +18,7 @@ MAX_STATES = 10_000
 MAX_CONTROLS = 1_000
 MAX_INPUT_ROWS = 50_000
 MAX_ENTRIES = 1_000_000
+MAX_PERIODS = 100_000
 
 Check = Callable[[Any, str], Any]
 
@@ -32,6 +36,21 @@ class Frozen(dict[str, Any]):
         return Frozen, (dict(self),)
 
 
+class Derived(float):
+    """The current value of a formula. It acts as that number, and remembers the formula."""
+
+    __slots__ = ("formula",)
+    formula: str
+
+    def __new__(cls, value: float, formula: str) -> "Derived":
+        derived = super().__new__(cls, value)
+        derived.formula = formula
+        return derived
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Derived, (float(self), self.formula)
+
+
 def _shown(value: Any) -> str:
     try:
         return repr(value[:60]) if isinstance(value, str) else reprlib.repr(value)[:60]
@@ -45,7 +64,7 @@ def number(value: Any, place: str, *, infinite: bool = False) -> float:
     if getattr(value, "shape", None) == () and value.dtype.kind in "iuf":
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        hint = " Numbers take no quotes, and formulas go under definitions."
+        hint = " Numbers take no quotes."
         raise ProblemError(
             f"{place}: expected a number, but found {_shown(value)}.{hint * isinstance(value, str)}"
         )
@@ -67,6 +86,19 @@ def formula(value: Any, place: str) -> str:
     if callable(value):
         raise ProblemError(f'{place}: expected a formula as text, such as "-2*x", not a function.')
     return str(value) if isinstance(value, str) else repr(number(value, place))
+
+
+def quantity(value: Any, place: str) -> float:
+    """A number, or a formula whose value is still to be found."""
+    if isinstance(value, Derived):
+        return value
+    return Derived(math.nan, str(value)) if isinstance(value, str) else number(value, place)
+
+
+def flag(value: Any, place: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ProblemError(f"{place}: expected true or false, but found {_shown(value)}.")
+    return bool(value)
 
 
 def _is_list(value: Any) -> bool:
@@ -154,15 +186,65 @@ def bounds(value: Any, place: str) -> tuple[float, float]:
     return low, high
 
 
-def horizon(value: Any, place: str) -> float | tuple[float, float]:
+def horizon(value: Any, place: str, start: float = 0.0) -> float | tuple[float, float]:
     if not _is_list(value):
-        if (end := number(value, place)) <= 0:
+        if (end := number(value, place)) > start:
+            return end
+        if not start:
             raise ProblemError(f"{place}: must be positive, but is {end:g}.")
-        return end
+        hint = f" It is the final time: to run for {end:g}, write {start + end:.10g}." * (end > 0)
+        raise ProblemError(f"{place}: {end:g} is not after the start_time, {start:g}.{hint}")
     low, high = bounds(value, place)
-    if low < 0 or not 0 < high < math.inf:
-        raise ProblemError(f"{place}: a free horizon needs 0 <= low <= high < inf.")
+    if low < start or not start < high < math.inf:
+        raise ProblemError(f"{place}: a free horizon needs {start:g} <= low <= high < inf.")
     return high if low == high else (low, high)
+
+
+def _increasing(times: tuple[float, ...], place: str) -> tuple[float, ...]:
+    for before, after in pairwise(times):
+        if after <= before:
+            raise ProblemError(f"{place}: must increase, but {after:g} follows {before:g}.")
+    return times
+
+
+def periods(value: Any, place: str) -> int | tuple[float, ...]:
+    """How many periods there are, or the times that divide them."""
+    found: int | tuple[float, ...]
+    if _is_list(value):
+        found = _increasing(list_of(number)(value, place), place)
+        count = len(found)
+    elif isinstance(value, Integral) and not isinstance(value, bool):
+        found = count = int(value)
+    else:
+        count = 0
+    if not 1 <= count <= MAX_PERIODS:
+        raise ProblemError(
+            f"{place}: expected a whole number from 1 to {MAX_PERIODS:,}, or a list of times, "
+            f"but found {_shown(value)}."
+        )
+    return found
+
+
+def dated(value: Any, place: str) -> Frozen:
+    """Lists of constraints by date. A key is the date's shortest text, as TOML and JSON need."""
+    found: dict[float, tuple[str, ...]] = {}
+    for key, item in _items(value, place):
+        # TOML reads the key 2030.5 as the entry 5 of a table 2030.
+        parts = item.items() if isinstance(item, Mapping) and isinstance(key, str) else ()
+        for date, texts in [(f"{key}.{part}", texts) for part, texts in parts] or [(key, item)]:
+            time = _date(date, place)
+            found[time] = found.get(time, ()) + list_of(text)(texts, f"{place}.{date}")
+    return Frozen((repr(time).removesuffix(".0"), found[time]) for time in sorted(found))
+
+
+def _date(key: Any, place: str) -> float:
+    try:
+        return number(float(key) if isinstance(key, str) else key, place) + 0.0
+    except ValueError:
+        raise ProblemError(
+            f"{place}: {_shown(key)} is not a time. "
+            'Give a number, as in at = { 2030 = ["x <= 1"] }.'
+        ) from None
 
 
 _time_table = record(
@@ -170,7 +252,7 @@ _time_table = record(
 )
 
 
-def time_table(value: Any, place: str) -> Frozen:
+def time_table(value: Any, place: str, start: float = 0.0) -> Frozen:
     """A time-varying input: a record of times and values, or a pandas Series indexed by time."""
     if hasattr(value, "index") and hasattr(value, "to_numpy"):
         value = {"times": value.index, "values": value.to_numpy()}
@@ -183,11 +265,10 @@ def time_table(value: Any, place: str) -> Frozen:
         )
     if len(times) > MAX_INPUT_ROWS:
         raise ProblemError(f"{place}: {len(times):,} rows exceed the limit of {MAX_INPUT_ROWS:,}.")
-    for before, after in pairwise(times):
-        if after <= before:
-            raise ProblemError(f"{place}.times: must increase, but {after:g} follows {before:g}.")
-    if times[0] > 0:
-        raise ProblemError(f"{place}.times: time runs from 0, but these start at {times[0]:g}.")
+    if _increasing(times, f"{place}.times")[0] > start:
+        raise ProblemError(
+            f"{place}.times: time runs from {start:g}, but these start at {times[0]:g}."
+        )
     return table
 
 
@@ -203,16 +284,25 @@ def source(value: Any, place: str) -> Frozen:
     return entry
 
 
-check_sections = record(
+def _later(value: Any, place: str) -> Any:
+    """For what is checked once the start time is known."""
+    return value
+
+
+_sections = record(
     name=text,
     description=text,
     citation=text,
     time_unit=text,
-    horizon=horizon,
-    states=table_of(number, limit=MAX_STATES),
-    parameters=table_of(number),
+    start_time=number,
+    horizon=_later,
+    periods=periods,
+    steady_start=flag,
+    states=table_of(quantity, limit=MAX_STATES),
+    parameters=table_of(quantity),
+    decisions=table_of(bounds, limit=MAX_CONTROLS),
     controls=table_of(bounds, limit=MAX_CONTROLS),
-    inputs=table_of(time_table),
+    inputs=_later,
     definitions=table_of(formula),
     dynamics=table_of(formula),
     objective=record(
@@ -227,7 +317,13 @@ check_sections = record(
             max="maximize",
         ),
     ),
-    constraints=record(path=list_of(text), terminal=list_of(text), integral=list_of(text)),
+    constraints=record(
+        path=list_of(text),
+        terminal=list_of(text),
+        integral=list_of(text),
+        per_period=list_of(text),
+        at=dated,
+    ),
     epidemic=record(
         infected=list_of(text), new_infections=table_of(formula), disease_free=table_of(formula)
     ),
@@ -240,3 +336,13 @@ check_sections = record(
     meanings=table_of(text),
     sources=table_of(source, names=False),
 )
+
+
+def check_sections(sections: Mapping[str, Any]) -> dict[str, Any]:
+    given = dict(_sections(sections, ""))
+    start = given.get("start_time", 0.0)
+    if "horizon" in given:
+        given["horizon"] = horizon(given["horizon"], "horizon", start)
+    if "inputs" in given:
+        given["inputs"] = table_of(partial(time_table, start=start))(given["inputs"], "inputs")
+    return given

@@ -63,7 +63,7 @@ def _literal(value: Any) -> str:
         return f"[{', '.join(map(_literal, value))}]"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
-    return repr(value).removesuffix(".0")
+    return str(value).lower() if isinstance(value, bool) else repr(value).removesuffix(".0")
 
 
 @dataclass

@@ -14,11 +14,11 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.optimality.hamiltonian import Along, Point, is_flat, may_bend_down, shape_of
 from hcvopt.solvers.optimality.probes import scan
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 
 BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
 

@@ -5,11 +5,11 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, symbolic
 from hcvopt.solvers.trajectories.curve import ENDS, GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 
 
 @per_graph

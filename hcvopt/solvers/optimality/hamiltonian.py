@@ -9,9 +9,9 @@ from hcvopt.codegen.programs import excesses as end_excesses
 from hcvopt.codegen.programs import integrands
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.trajectories.curve import Fractions, points_in
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 from hcvopt.solvers.trajectories.sampling import arguments
 
 

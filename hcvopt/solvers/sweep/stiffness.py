@@ -6,9 +6,9 @@ import numpy as np
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.optimality.hamiltonian import Along, symbolic
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 
 # Beyond this ratio of time scales, a sweep that fails is unsuitable rather than unlucky.
 STIFF_RATIO = 3000

@@ -8,8 +8,8 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.trajectories.intervals import Enclosure, Interval
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 
 _KINKS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
 _JUMPS = {ca.OP_LE, ca.OP_LT}

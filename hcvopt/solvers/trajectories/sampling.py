@@ -8,7 +8,7 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
-from hcvopt.solvers.trajectories.pointwise import Pointwise
+from hcvopt.model.pointwise import Pointwise
 
 
 @lru_cache(maxsize=256)

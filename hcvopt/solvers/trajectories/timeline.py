@@ -7,9 +7,9 @@ import numpy as np
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.trajectories.curve import merged
 from hcvopt.solvers.trajectories.forcing import Forcing, all_formulas, forcing
-from hcvopt.solvers.trajectories.pointwise import Pointwise
 from hcvopt.solvers.trajectories.switching import Roots, resolving_edges, switching_times
 
 _MAX_KEPT = 256

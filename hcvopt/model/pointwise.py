@@ -9,7 +9,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from hcvopt.model.graph import SYMBOLIC_LOCK
+# Building CasADi expressions changes shared reference counts, so threads take turns.
+SYMBOLIC_LOCK = threading.RLock()
 
 _BLOCKS = (1, 16, 128)
 

@@ -1,0 +1,55 @@
+"""Constraints, lowered to three kinds: on the path, on an integral, and at a point in time."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+
+class Constraint(NamedTuple):
+    """`left` compared with `right`.
+
+    A `path` constraint holds at all times. An `integral` one integrates `left` over the horizon,
+    or over each period if `per_period`. A `terminal` one holds at `time` since the start, under
+    the controls that lead up to it, or at the horizon if that is None.
+    """
+
+    kind: str
+    text: str
+    left: ca.SX
+    relation: str
+    right: ca.SX
+    label: str
+    place: str
+    left_text: str
+    right_text: str
+    per_period: bool = False
+    time: float | None = None
+
+    @property
+    def equality(self) -> bool:
+        return self.relation == "=="
+
+    @property
+    def direction(self) -> float:
+        """The sign that makes `direction * (left - right)` positive when it is violated."""
+        return -1.0 if self.relation == ">=" else 1.0
+
+
+# The kind to which each key of [constraints] is lowered, in the order that solvers meet them.
+KINDS = {
+    "integral": "integral",
+    "per_period": "integral",
+    "terminal": "terminal",
+    "at": "terminal",
+    "path": "path",
+}
+
+
+def lists_of(section: Mapping[str, Any]) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Each list in [constraints], with its key, such as `path` or `at.2030`."""
+    for key in KINDS:
+        if key == "at":
+            yield from ((f"at.{date}", texts) for date, texts in section.get(key, {}).items())
+        elif key in section:
+            yield key, section[key]

@@ -1,0 +1,137 @@
+"""The slots of a value vector that follow from the others, and their derivatives.
+
+Every method takes value vectors along the last axis, with or without the duration at their end.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import SYMBOLIC_LOCK, Pointwise
+
+
+class Stage:
+    """Recomputes some `slots` from the others. It is false if there are none.
+
+    A derivative by a derived slot is that by a number which replaces its formula.
+    """
+
+    def __init__(self, graph: Graph, formulas: Mapping[int, ca.SX]) -> None:
+        self.slots = np.array(list(formulas), dtype=int)
+        self._formulas = formulas
+        self._symbols = ca.vertcat(graph.x, graph.p)
+        self._size: int = self._symbols.numel()
+
+    def __bool__(self) -> bool:
+        return bool(self._formulas)
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """A copy of `values` (..., size) with the derived slots brought up to date."""
+        found = np.array(values, dtype=float)
+        if self:
+            found[..., self.slots] = self._evaluate(found[..., : self._size])[0]
+        return found
+
+    def pull_back(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Total derivatives (..., size), from a `gradient` that took every slot as independent."""
+        return self._chain(self._reverse, values, gradient) if self else np.array(gradient, float)
+
+    def push_forward(self, values: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """How every slot (..., size) moves, to first order, when some are moved by `change`."""
+        return self._chain(self._forward, values, change) if self else np.array(change, float)
+
+    def jacobian(self, values: np.ndarray, slots: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The derivative (..., size, slots) of every slot by each of these."""
+        units = np.zeros((*values.shape[:-1], len(slots), values.shape[-1]))
+        units[..., np.arange(len(slots)), slots] = 1
+        return self.push_forward(values[..., None, :], units).swapaxes(-1, -2)
+
+    def expressions(self) -> ca.SX:
+        """[x, p], with each derived slot as an expression of those that are not derived."""
+        return self._resolved(list(self._formulas.values()))
+
+    def _resolved(self, formulas: list[ca.SX]) -> ca.SX:
+        with SYMBOLIC_LOCK:
+            whole = ca.SX(self._symbols)
+            if formulas:
+                slots = self.slots.tolist()
+                resolved, _ = ca.substitute_inplace(
+                    [whole[slots]], [ca.vertcat(*formulas)], [], False
+                )
+                whole[slots] = resolved[0]
+            return whole
+
+    def _chain(self, function: Pointwise, values: np.ndarray, seed: np.ndarray) -> np.ndarray:
+        (head,) = function(values[..., : self._size], seed[..., : self._size])
+        found = np.array(np.broadcast_to(seed, (*head.shape[:-1], seed.shape[-1])), dtype=float)
+        found[..., : self._size] = head
+        return found
+
+    @cached_property
+    def _evaluate(self) -> Pointwise:
+        with SYMBOLIC_LOCK:
+            return Pointwise([self._symbols], [self.expressions()[self.slots.tolist()]])
+
+    @cached_property
+    def _forward(self) -> Pointwise:
+        return self._derivative(reverse=False)
+
+    @cached_property
+    def _reverse(self) -> Pointwise:
+        return self._derivative(reverse=True)
+
+    def _derivative(self, *, reverse: bool) -> Pointwise:
+        with SYMBOLIC_LOCK:
+            nudges, seed = ca.SX.sym("nudge", len(self.slots)), ca.SX.sym("seed", self._size)
+            free = ca.SX(self._symbols)
+            free[self.slots.tolist()] = nudges
+            nudged = self._resolved([ca.vertcat(*self._formulas.values()) + nudges])
+            product = ca.jtimes(nudged, free, seed, reverse)
+            product = ca.substitute(product, nudges, ca.SX.zeros(len(self.slots)))
+            return Pointwise([self._symbols, seed], [product])
+
+
+class Derivation(Stage):
+    """All that is derived: the `formulas` of parameters and states, then the `initials`.
+
+    A steady start goes between those two stages. An `overridden` slot keeps its number.
+    """
+
+    def __init__(self, graph: Graph, overridden: frozenset[int]) -> None:
+        formulas = {slot: f for slot, f in graph.formulas.items() if slot not in overridden}
+        super().__init__(graph, formulas | graph.initials)
+        self.overridden = overridden
+        self.formulas, self.initials = Stage(graph, formulas), Stage(graph, graph.initials)
+        self._graph = graph
+
+    @cached_property
+    def decided(self) -> frozenset[int]:
+        """The derived slots that depend on a decision."""
+        if not (self and self._graph.decisions):
+            return frozenset()
+        with SYMBOLIC_LOCK:
+            decisions = self._symbols[self._graph.decision_slots]
+            rows = ca.jacobian_sparsity(self.expressions(), decisions).row()
+        return frozenset(rows).intersection(self._formulas)
+
+    @cached_property
+    def chosen(self) -> ca.SX:
+        """[x, p] for an optimiser: each slot that depends on a decision is its formula.
+
+        With a steady start the initial states stay symbols, and every initial(...) is a formula.
+        """
+        graph, slots = self._graph, self.decided
+        if graph.steady_start and graph.decisions:
+            slots = frozenset(s for s in slots if s >= len(graph.states)).union(graph.initials)
+        with SYMBOLIC_LOCK:
+            return Stage(
+                graph, {s: f for s, f in self._formulas.items() if s in slots}
+            ).expressions()
+
+
+@per_graph
+def derivation(graph: Graph, overridden: frozenset[int] = frozenset()) -> Derivation:
+    return Derivation(graph, overridden)

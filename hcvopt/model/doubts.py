@@ -1,0 +1,57 @@
+"""What a problem may state, but is probably a mistake."""
+
+from collections.abc import Iterator
+
+from hcvopt.errors import suggestion
+from hcvopt.model.statement import Statement, places
+
+_MAX_DOUBTS = 10
+# Whole numbers in this range, a few generations apart at most, look like calendar years.
+_YEARS = range(1800, 2301)
+
+
+def doubts(problem: Statement) -> Iterator[str]:
+    """Each doubt, starting with its place."""
+    yield from _about_time(problem)
+    yield from _about_values(problem)
+    unused = problem.graph.unused
+    for kind in ("parameters", "decisions", "controls", "inputs"):
+        names = [name for name in getattr(problem, kind) if name in unused]
+        for name in names[:_MAX_DOUBTS]:
+            cause = "only unused definitions use it" if unused[name] else "no expression uses it"
+            if kind == "parameters" and name in ("start_time", "periods"):
+                cause += ". To set the problem's own, put it above the first [section]"
+            yield f"{kind}.{name}: {cause}."
+        if rest := names[_MAX_DOUBTS:]:
+            yield f"{kind}: no expression uses {len(rest):,} more of them."
+    known = places(problem) if problem.sources else {}
+    for place in [place for place in problem.sources if place not in known][:_MAX_DOUBTS]:
+        yield f"sources.{place}: the problem has no such entry.{suggestion(place, known)}"
+
+
+def _about_time(problem: Statement) -> Iterator[str]:
+    if not isinstance(problem.horizon, tuple):
+        return
+    low, high = (f"{end:.7g}" for end in problem.horizon)
+    ending = problem.objective.get("terminal") or problem.constraints.get("terminal")
+    if problem.horizon[0] == problem.start_time and not ending:
+        yield (
+            f"horizon: [{low}, {high}] lets the solver choose the final time, even {low}. "
+            f"For time from {low} to {high}, write horizon = {high}."
+        )
+    elif not problem.start_time and all(int(end) in _YEARS for end in problem.horizon):
+        yield (
+            f"horizon: [{low}, {high}] looks like calendar years, but means that time starts at 0 "
+            f"and the solver chooses its end. For time from {low} to {high}, write "
+            f"start_time = {low} and horizon = {high}."
+        )
+
+
+def _about_values(problem: Statement) -> Iterator[str]:
+    if problem.epidemic:
+        below = [name for name, value in problem.states.items() if value < 0]
+        for name in below[:_MAX_DOUBTS]:
+            yield (
+                f"states.{name}: starts at {problem.states[name]:g}, but the compartments of an "
+                "epidemic cannot be negative."
+            )
