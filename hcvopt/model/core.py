@@ -25,6 +25,7 @@ class Core(NamedTuple):
     cache: dict[Any, Any]  # shared by all cores that differ only in their values
     decision_bounds: tuple[np.ndarray, np.ndarray]  # as `bounds`; `values` holds them at rest
     derivation: Derivation  # how some of the values follow from the others
+    periods: int | tuple[float, ...] | None = None  # of the constraints that hold in each
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -57,6 +58,8 @@ class Core(NamedTuple):
 
     def with_decisions(self, decisions: np.ndarray) -> "Core":
         """The same with the decisions at these levels, and with all that follows from them."""
+        if not len(decisions) or np.array_equal(decisions, self.decisions):
+            return self
         values = self.values.copy()
         values[self.graph.decision_slots] = decisions
         return self._replace(values=self.derivation.apply(values))

@@ -9,7 +9,6 @@ import numpy as np
 from hcvopt.errors import ProblemError
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
-from hcvopt.solvers.collocation.transcription import RADAU, SLOPES, WEIGHTS
 from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.entry.simulate import simulate
 from hcvopt.solvers.optimality.hamiltonian import shape_of
@@ -21,6 +20,7 @@ from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.options import Options, checked
+from hcvopt.solvers.trajectories.radau import RADAU, SLOPES, WEIGHTS
 from hcvopt.solvers.trajectories.timeline import timeline
 
 

@@ -1,10 +1,10 @@
-"""Build an IPOPT solver for a sum of small terms, with exact sparse derivatives.
+"""Build a nonlinear program from a sum of small terms, with exact sparse derivatives.
 
 Each term is differentiated once and mapped over its uses, so building takes about as long on a
 fine mesh as on a coarse one.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -67,14 +67,13 @@ class Triplets(NamedTuple):
     values: Any
 
 
-def ipopt(
-    shape: tuple[int, int],
-    parameters: ca.MX,
-    uses: Sequence[Use],
-    linear: Triplets,
-    options: Mapping[str, Any],
-) -> ca.Function:
-    """A solver for so many constraints and variables. `linear` is added to the constraints."""
+def assembled(
+    shape: tuple[int, int], parameters: ca.MX, uses: Sequence[Use], linear: Triplets
+) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
+    """A program of so many constraints and variables, and its derivatives, as nlpsol takes them.
+
+    `linear` is added to the constraints.
+    """
     count, size = shape
     z, weight, multipliers = ca.MX.sym("z", size), ca.MX.sym("w"), ca.MX.sym("m", count)
 
@@ -94,20 +93,18 @@ def ipopt(
             found.append(Triplets(down[:, local_rows], across[:, local_columns], values))
         return found
 
-    cost = ca.densify(_assembled((1, 1), gathered("cost")))
-    constraints = _assembled((count, 1), gathered("constraints"))
-    constraints = ca.densify(constraints + ca.evalf(_assembled(shape, [linear])) @ z)
-    gradient = ca.densify(_assembled((1, size), gathered("gradient")).T)
-    jacobian = _assembled(shape, [*gathered("jacobian"), linear])
-    hessian = _assembled((size, size), gathered("hessian"))
+    cost = ca.densify(_summed((1, 1), gathered("cost")))
+    constraints = _summed((count, 1), gathered("constraints"))
+    constraints = ca.densify(constraints + ca.evalf(_summed(shape, [linear])) @ z)
+    gradient = ca.densify(_summed((1, size), gathered("gradient")).T)
+    jacobian = _summed(shape, [*gathered("jacobian"), linear])
+    hessian = _summed((size, size), gathered("hessian"))
     derivatives = {
         "grad_f": ca.Function("grad_f", [z, parameters], [cost, gradient]),
         "jac_g": ca.Function("jac_g", [z, parameters], [ca.MX(count, 1), jacobian]),
         "hess_lag": ca.Function("hess_lag", [z, parameters, weight, multipliers], [hessian]),
     }
-    problem = {"x": z, "p": parameters, "f": cost, "g": constraints}
-    fixed = {"no_nlp_grad": True, "calc_lam_p": False, "error_on_fail": False}
-    return ca.nlpsol("collocation", "ipopt", problem, derivatives | fixed | dict(options))
+    return {"x": z, "p": parameters, "f": cost, "g": constraints}, derivatives
 
 
 def _picked(vector: ca.MX, places: np.ndarray) -> ca.MX:
@@ -115,7 +112,7 @@ def _picked(vector: ca.MX, places: np.ndarray) -> ca.MX:
     return ca.reshape(vector[places.ravel().tolist()], places.shape[1], len(places))
 
 
-def _assembled(shape: tuple[int, int], parts: Sequence[Triplets]) -> ca.MX:
+def _summed(shape: tuple[int, int], parts: Sequence[Triplets]) -> ca.MX:
     """The sparse matrix in which values that share a place are summed."""
     if not parts:
         return ca.MX(*shape)

@@ -1,97 +1,125 @@
 """Radau collocation of degree 3 as a scaled nonlinear program.
 
-Its variables are the states at time 0 and at each cell's three points, the controls' variables,
-and the horizon if it is free. Its constraints are the equations at each point, the integral and
-terminal constraints, and the path constraints at each point. Times, values and scales are
-parameters, so one program serves every mesh with the same count of cells and the same ties.
+Times, values and scales are parameters, so one program serves every mesh with the same Layout.
 """
 
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from hcvopt.codegen.programs import excesses, integrands
+from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
-from hcvopt.solvers.collocation.nlp import Term, Triplets, Use, ipopt
-from hcvopt.solvers.optimality.hamiltonian import symbolic
+from hcvopt.solvers.collocation.ipopt import solver_of
+from hcvopt.solvers.collocation.layout import Layout
+from hcvopt.solvers.collocation.nlp import Term, Triplets, Use, assembled
 from hcvopt.solvers.refinement.scaling import Scales
-from hcvopt.solvers.trajectories.curve import Fractions, basis, quadrature
+from hcvopt.solvers.trajectories.radau import SLOPES
 
-RADAU: Fractions = (0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0)
-NODES: Fractions = (0.0, *RADAU)
-WEIGHTS = quadrature(RADAU)
-# From a cubic's values at the nodes to its slopes at the Radau points.
-SLOPES = basis(RADAU, 4, True) @ np.linalg.inv(basis(NODES, 4))
+# Each takes some megabytes. A solve meets up to ten, and a loop of solves the same ones again.
+_PROGRAMS_KEPT = 48
+
+
+class Terms(NamedTuple):
+    point: Term  # the cost; the equations, the integrands and the path constraints
+    ends: dict[tuple[int, ...], Term]  # by the constraints that share their dates
+    final: Term  # the terminal cost
+    start: Term  # the initial states that decisions set
+
+
+class _Symbols:
+    """A point's variables and data, and the graph's expressions in them.
+
+    Its data are its time, its cell's width and its inputs, then how fast each grows with the
+    horizon, then its quadrature weight.
+    """
+
+    def __init__(self, graph: Graph, derivation: Derivation, free: bool) -> None:
+        n, m, k = len(graph.states), len(graph.controls), len(graph.decisions)
+        sizes = n, m, 1, 1, len(graph.constraints), k
+        self.scales = scales = Scales(*(ca.SX.sym("s", size) for size in sizes))
+        self.x, u, self.decisions, growth = (ca.SX.sym("z", size) for size in (n, m, k, int(free)))
+        base, rate = (ca.SX.sym("d", 2 + len(graph.inputs)) for _ in range(2))
+        self.weight, stated = ca.SX.sym("q"), ca.SX.sym("v", n + graph.p.numel())
+        self.variables = ca.vertcat(self.x, u, self.decisions, growth)
+        self.data, self.shared = ca.vertcat(base, rate, self.weight), ca.vertcat(stated, *scales)
+
+        values = ca.SX(stated)
+        if k:
+            values[graph.decision_slots] = self.decisions * scales.decisions
+            values = ca.substitute(derivation.chosen, ca.vertcat(graph.x, graph.p), values)
+        self.x0, p = ca.vertsplit(values, [0, n, values.numel()])
+        clock = base + rate * growth * scales.horizon if free else base
+        time, self.width, inputs = ca.vertsplit(clock, [0, 1, 2, clock.numel()])
+        self._old = [graph.t, graph.x, graph.u, graph.w, graph.p]
+        self._new = [time, self.x * scales.states, u * scales.controls, inputs, p]
+
+    def term(self, cost: Any, constraints: list[ca.SX], convex: range = range(0)) -> Term:
+        parts = [ca.SX(cost) / self.scales.cost, ca.vertcat(ca.SX(0, 1), *constraints)]
+        parts = ca.substitute(parts, self._old, self._new)
+        return Term(self.variables, self.data, self.shared, *parts, convex)
 
 
 @per_graph
-def _terms(graph: Graph, free: bool, convex: bool) -> tuple[Term, Term]:
-    """The terms at each point and at the horizon.
-
-    A point's data are its time, its cell's width and its inputs, then how fast each grows with the
-    horizon, then its quadrature weight.
-    """
-    n, m, ends = len(graph.states), len(graph.controls), len(graph.of_kind("integral", "terminal"))
-    scales = Scales(*(ca.SX.sym("s", size) for size in (n, m, 1, 1, len(graph.constraints))))
-    x, u, growth = ca.SX.sym("x", n), ca.SX.sym("u", m), ca.SX.sym("T", int(free))
-    base, rate = (ca.SX.sym("d", 2 + len(graph.inputs)) for _ in range(2))
-    weight = ca.SX.sym("q")
-    time, width, *inputs = (base + rate * growth * scales.horizon if free else base).elements()
-    running, at_end = integrands(graph), excesses(graph, ca.SX(integrands(graph).numel(), 1))
-    rates, running, paths, terminal, at_end = ca.substitute(
-        [graph.rates, running, symbolic(graph).excesses, graph.sign * graph.terminal, at_end],
-        [graph.t, graph.x, graph.u, graph.w],
-        [time, x * scales.states, u * scales.controls, ca.vertcat(ca.SX(0, 1), *inputs)],
-    )
-    cost, integrals = ca.vertsplit(width * weight * running, [0, 1, running.numel()])
-    of_ends, of_paths = ca.vertsplit(scales.constraints, [0, ends, len(graph.constraints)])
-    of_integrals = ca.vertsplit(of_ends, [0, integrals.numel(), ends])[0]
-    rows = ca.vertcat(width * rates / scales.states, integrals / of_integrals, paths / of_paths)
-    data, shared = ca.vertcat(base, rate, weight), ca.vertcat(graph.p, *scales)
-    variables, controls = ca.vertcat(x, u, growth), range(n, n + m * convex)
-    return (
-        Term(variables, data, shared, cost / scales.cost, rows, controls),
-        Term(ca.vertcat(x, growth), data, shared, terminal / scales.cost, at_end / of_ends),
+def _terms(graph: Graph, derivation: Derivation, free: bool, convex: bool) -> Terms:
+    at = _Symbols(graph, derivation, free)
+    span, n = at.width * at.weight, len(graph.states)
+    inner, ends = [at.width * graph.rates / at.scales.states], {}
+    for i, constraint in enumerate(graph.constraints):
+        unit = constraint.direction / at.scales.constraints[i]
+        excess = unit * (constraint.left - constraint.right)
+        if constraint.kind == "integral":
+            inner.append(unit * span * constraint.left)
+            excess = -unit * constraint.right
+        if constraint.kind == "path":
+            inner.append(excess)
+        else:
+            ends.setdefault((constraint.per_period, constraint.time), {})[i] = excess
+    decided = sorted(slot for slot in derivation.decided if slot < n and not graph.steady_start)
+    return Terms(
+        at.term(
+            graph.sign * span * graph.running, inner, range(n, n + len(graph.controls) * convex)
+        ),
+        {tuple(group): at.term(0, list(group.values())) for group in ends.values()},
+        at.term(graph.sign * graph.terminal, []),
+        at.term(0, [at.x[i] - at.x0[i] / at.scales.states[i] for i in decided]),
     )
 
 
-@lru_cache(maxsize=48)
+@lru_cache(maxsize=_PROGRAMS_KEPT)
 def program(
-    graph: Graph, free: bool, convex: bool, cells: int, ties: bytes, options: tuple
+    graph: Graph, derivation: Derivation, layout: Layout, convex: bool, options: tuple
 ) -> ca.Function:
-    """The solver. `ties` are the bytes of `Mesh.variables`, and `options` pairs for IPOPT.
+    """The solver, with `options` as pairs for IPOPT.
 
     `convex` hides negative curvature in the controls. No interior optimum has any.
     """
-    n, points = len(graph.states), 3 * cells
-    states = np.arange((points + 1) * n).reshape(points + 1, n)
-    controls = states.size + np.frombuffer(ties, np.int64).reshape(points, len(graph.controls))
-    size = controls.max(initial=states.size - 1) + 1 + free
-    horizon = np.full((points, int(free)), size - 1)
-
-    equations = states[:-1]
-    ends = equations.size + np.arange(len(graph.of_kind("integral", "terminal")))
-    integrals = np.tile(ends[: len(graph.of_kind("integral"))], (points, 1))
-    paths = np.arange(points * len(graph.of_kind("path"))).reshape(points, -1)
-    paths += equations.size + len(ends)
-
-    nodes = states[3 * np.arange(cells)[:, None] + np.arange(4)]
-    rows, columns, slopes = np.broadcast_arrays(
-        equations.reshape(cells, 3, 1, n), nodes[:, None], -SLOPES[..., None]
+    points = 3 * layout.cells
+    constants = np.tile(np.append(layout.decisions, layout.horizon), (points, 1))
+    controls = layout.controls.reshape(points, -1)
+    columns = np.hstack([layout.states[1:], controls, constants])
+    inner = np.concatenate([layout.equations, layout.integrals, layout.paths], axis=-1)
+    nodes = layout.states[3 * np.arange(layout.cells)[:, None] + np.arange(4)]
+    *places, slopes = np.broadcast_arrays(
+        layout.equations[:, :, None], nodes[:, None], -SLOPES[..., None]
     )
     with SYMBOLIC_LOCK:
-        point, end = _terms(graph, free, convex)
-        data_size, shared_size = (point.functions["cost"].nnz_in(i) for i in (1, 2))
+        terms = _terms(graph, derivation, bool(layout.horizon.size), convex)
+        data_size, shared_size = (terms.point.functions["cost"].nnz_in(i) for i in (1, 2))
         parameters = ca.MX.sym("p", shared_size + data_size * points)
         shared = parameters[:shared_size]
         data = ca.reshape(parameters[shared_size:], data_size, points)
-        inner = np.hstack([states[1:], controls, horizon]), np.hstack([equations, integrals, paths])
-        last = np.hstack([states[-1:], horizon[:1]]), ends[None]
-        return ipopt(
-            (equations.size + len(ends) + paths.size, size),
-            parameters,
-            [Use(point, *inner, data, shared), Use(end, *last, data[:, -1], shared)],
-            Triplets(rows, columns, ca.DM(slopes.ravel())),
-            dict(options),
-        )
+        first = np.hstack([layout.states[:1], controls[:1], constants[:1]])
+        uses = [
+            Use(terms.point, columns, inner.reshape(points, -1), data, shared),
+            Use(terms.final, columns[-1:], np.empty((1, 0), int), data[:, -1], shared),
+            Use(terms.start, first, layout.starts[None], data[:, 0], shared),
+        ]
+        for group, term in terms.ends.items():
+            rows = np.column_stack([np.flatnonzero(layout.owners == i) for i in group])
+            where = 3 * layout.last_edges[rows[:, 0]] - 1
+            dated = data[:, where.tolist()]
+            uses.append(Use(term, columns[where], layout.rows[rows], dated, shared))
+        linear = Triplets(*places, ca.DM(slopes.ravel()))
+        return solver_of(*assembled(layout.shape, parameters, uses, linear), dict(options))

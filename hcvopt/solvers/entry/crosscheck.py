@@ -89,11 +89,11 @@ def crosscheck(
     checks: Checks = {}
     with np.errstate(all="ignore"):
         if len(solutions) == 2:
-            checks |= _differences(solutions[0], solutions[1], tol, periods is not None)
+            checks |= _differences(solutions[0], solutions[1], tol)
         elif solutions and not failures:
             checks |= _resimulation(solutions[0], tol)
         for solution in solutions:
-            checks |= _residuals(solution, tol, periods is not None) if solution.converged else {}
+            checks |= _residuals(solution, tol) if solution.converged else {}
     table = pd.DataFrame(list(checks.values()), pd.Index(checks, name="check"), ["value", "limit"])
     table["passed"] = table["value"] <= table["limit"]
     reason = " ".join(failures) or _verdict(problem, table, solutions, obstacle)
@@ -127,6 +127,10 @@ def _verdict(
     )
 
 
+def _is_stepped(solution: Solution) -> bool:
+    return solution._options.periods is not None
+
+
 def _size(solution: Solution) -> float:
     """What the objective's error is relative to: itself, unless it cancels to nearly nothing."""
     path = solution._path("crosscheck")
@@ -135,7 +139,7 @@ def _size(solution: Solution) -> float:
     return max(sizes) or 1.0
 
 
-def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> Checks:
+def _differences(one: Solution, other: Solution, tol: float) -> Checks:
     """Mean absolute differences over time, against each quantity's peak, for the worst of each.
 
     An objective within tol leaves the trajectories uncertain by about its square root.
@@ -154,16 +158,36 @@ def _differences(one: Solution, other: Solution, tol: float, stepped: bool) -> C
     controls, point = second.controls(along.times).clip(low, high), along.parts()
     change = controls - along.controls
     effect = np.abs(point.slope * change) + np.abs(point.curvature) * change**2 / 2
-    felt = stepped | ~(effect * first.horizon <= tol * size)
+    felt = _is_stepped(one) | ~(effect * first.horizon <= tol * size)
     peaks, limit = np.abs(along.states).max(axis=(0, 1)), 10 * tol**0.5
     least_level = np.where(high - low < 1e3, 0.1 * (high - low), 0)
     costates = second.costates(along.times)
-    return {
+    checks = {
         "objective": (abs(one.objective - other.objective) / size, 2 * tol),
         "states": (apart(along.states, second.states(along.times), 1e-6 * peaks.max()), limit),
         "controls": (apart(along.controls, controls, least_level, felt), 2 * limit),
         "costates": (apart(along.costates, costates, 1e-4 * size / peaks), 2 * limit),
     }
+    if core.graph.decisions:
+        apart_by = np.abs(first.decisions - second.decisions) / _decision_sizes(one)
+        checks["decisions"] = float(apart_by.max()), 2 * limit
+    return checks
+
+
+def _decision_sizes(solution: Solution) -> np.ndarray:
+    """Each decision's own size, but no less than a tenth of a modest range."""
+    low, high = solution._core.decision_bounds
+    least = 0.1 * np.minimum(high - low, 1.0)
+    return np.maximum(np.abs(solution._path("crosscheck").decisions), least) + 1e-300
+
+
+def _left_to_decide(solution: Solution) -> float:
+    """What moving one decision downhill by its size would gain, to first order, at most."""
+    core, path = solution._core, solution._path("crosscheck")
+    slopes = core.graph.sign * solution._gradient[core.graph.decision_slots]
+    moved = path.decisions - np.sign(slopes) * _decision_sizes(solution)
+    gains = slopes * (path.decisions - moved.clip(*core.decision_bounds))
+    return float(gains.max() / _size(solution))
 
 
 def _resimulation(solution: Solution, tol: float) -> Checks:
@@ -177,7 +201,7 @@ def _resimulation(solution: Solution, tol: float) -> Checks:
     return checks | {miss.label: (max(miss.excess, 0.0), 3 * PATH_SLACK * tol) for miss in misses}
 
 
-def _residuals(solution: Solution, tol: float, stepped: bool) -> Checks:
+def _residuals(solution: Solution, tol: float) -> Checks:
     """Pontryagin's conditions: the control minimises H, and the costates obey their equations."""
     core, path = solution._core, solution._path("crosscheck")
     name, residual = (
@@ -185,7 +209,9 @@ def _residuals(solution: Solution, tol: float, stepped: bool) -> Checks:
         np.diff(path.edges) @ costate_error(core, path) / path.horizon,
     )
     checks = {f"{name}: costate equations": (float(residual), 10 * tol**0.5)}
-    if not stepped:
+    if core.graph.decisions:
+        checks[f"{name}: decisions' gradient"] = _left_to_decide(solution), 10 * tol**0.5
+    if not _is_stepped(solution):
         report = audit(core, path)
         gap = (report.gap.sum() + report.missed.sum()) / _size(solution)
         checks[f"{name}: Hamiltonian gap"] = float(gap), 10 * tol

@@ -3,12 +3,14 @@
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.results.solution import Solution, attach_solution
 from hcvopt.solvers.selection.choice import find_optimum, obstacle_to_sweep
-from hcvopt.solvers.simulation.lowering import core_of, require_problem
+from hcvopt.solvers.simulation.lowering import core_of, lowered, require_problem
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import Options, checked
@@ -61,7 +63,7 @@ def _fits(start: Solution, problem: Problem) -> bool:
 
 def require_solvable(problem: Problem, options: Options) -> None:
     require_problem(problem)
-    if not (problem.controls or isinstance(problem.horizon, tuple)):
+    if not (problem.controls or problem.decisions or isinstance(problem.horizon, tuple)):
         raise ProblemError("controls: the problem has none, so it can only be simulated.")
     if not ("running" in problem.objective or "terminal" in problem.objective):
         raise ProblemError("objective: the problem has none, so it can only be simulated.")
@@ -77,12 +79,26 @@ def require_solvable(problem: Problem, options: Options) -> None:
 
 
 def solve_from(
-    problem: Problem, options: Options, start: Solution | Curve | None, sequence_tried: bool = False
+    problem: Problem,
+    options: Options,
+    start: Solution | Curve | None,
+    sequence_tried: bool = False,
+    decisions: np.ndarray | None = None,
 ) -> Solution:
-    """As `solve`, with everything checked: lower the problem, solve it, and wrap the answer."""
+    """As `solve`, with everything checked: lower the problem, solve it, and wrap the answer.
+
+    `decisions` go with a start that is a Curve.
+    """
+    if options.periods is None and problem.periods is not None:
+        options = options._replace(periods=problem.periods)
+    core, local = lowered(problem, options)
     given = start._as_start() if isinstance(start, Solution) else start
+    if problem.decisions and not isinstance(given, Curve | None):
+        decisions = given.path.decisions
+    if decisions is not None and len(decisions) == len(problem.decisions):
+        core = core.with_decisions(decisions.clip(*core.decision_bounds))
     try:
-        found = find_optimum(core_of(problem), options, given, sequence_tried)
+        found = find_optimum(core, local, given, sequence_tried)
     except SolveError as error:
         attach_solution(error, problem, options)
         raise

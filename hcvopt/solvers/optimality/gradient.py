@@ -6,7 +6,7 @@ import numpy as np
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
-from hcvopt.solvers.optimality.hamiltonian import Along, at_horizon, symbolic
+from hcvopt.solvers.optimality.hamiltonian import Along, end_slopes, symbolic
 from hcvopt.solvers.trajectories.curve import ENDS, GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.path import Path
@@ -25,14 +25,16 @@ def _trigger_slopes(graph: Graph) -> Pointwise:
 
 
 def gradient_along(core: Core, path: Path) -> np.ndarray:
-    """d objective / d each initial state, then each parameter."""
+    """d objective / d each initial state, then each entry of `p`. What is derived follows."""
+    core = core.with_decisions(path.decisions)
     ends = Along(core, path, ENDS)
     (effects,) = _effects(core.graph)(*Along(core, path, GAUSS).inputs())
     total = np.diff(path.edges) @ (GAUSS_WEIGHTS @ effects)
-    total += at_horizon(core, ends, path.prices)[1]
+    total += end_slopes(core, ends, path.prices)[1]
     if forcing(core.graph).moves_jumps:
         total += _moving_jumps(core, path, ends)
-    return core.graph.sign * np.append(ends.costates[0, 0], total)
+    partial = np.append(ends.costates[0, 0], total)
+    return core.graph.sign * core.derivation.pull_back(core.values[:-1], partial)
 
 
 def _moving_jumps(core: Core, path: Path, ends: Along) -> np.ndarray:

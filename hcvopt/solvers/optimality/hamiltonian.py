@@ -5,13 +5,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from hcvopt.codegen.programs import excesses as end_excesses
-from hcvopt.codegen.programs import integrands
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.trajectories.curve import Fractions, points_in
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import has_plain_rows, rows_of
 from hcvopt.solvers.trajectories.sampling import arguments
 
 
@@ -56,7 +55,8 @@ def is_flat(point: Point) -> np.ndarray:
 
 @per_graph
 def symbolic(graph: Graph) -> Symbolic:
-    running = integrands(graph)
+    integrands = (c.direction * c.left for c in graph.of_kind("integral"))
+    running = ca.vertcat(graph.sign * graph.running, *integrands)
     paths = [c.direction * (c.left - c.right) for c in graph.of_kind("path")]
     excesses = ca.vertcat(ca.SX(0, 1), *paths)
     costates, prices = ca.SX.sym("l", len(graph.states)), ca.SX.sym("v", running.numel() - 1)
@@ -114,13 +114,16 @@ class Along:
     """A Path at some fractions of each cell, and the Hamiltonian there."""
 
     def __init__(self, core: Core, path: Path, fractions: Fractions) -> None:
-        self.core = core
+        self.core = core = core.with_decisions(path.decisions)
+        self.edges = path.edges
         self.low, self.high = core.bounds
         self.times = points_in(path.edges, fractions)
         self.states, self.costates = path.states.within(fractions), path.costates.within(fractions)
         self.controls = path.controls.within(fractions).clip(self.low, self.high)
         self.path_prices = path.path_prices.within(fractions)
         self._prices = path.prices[: len(core.graph.of_kind("integral"))]
+        if len(self._prices) and not has_plain_rows(core.graph):
+            self._prices = path.prices[rows_of(core, path.horizon).of_cells(path.edges)][:, None]
 
     def inputs(self, controls: np.ndarray | None = None) -> list[np.ndarray]:
         controls = self.controls if controls is None else controls
@@ -151,25 +154,40 @@ class Along:
 
 @per_graph
 def _transversality(graph: Graph) -> Pointwise:
-    excess = end_excesses(graph, ca.SX(integrands(graph).numel(), 1))
-    prices = ca.SX.sym("v", excess.numel())
-    final = graph.sign * graph.terminal + ca.dot(prices, excess)
-    slopes = [ca.gradient(final, symbols) for symbols in (graph.x, graph.p)]
-    return Pointwise([*symbolic(graph).inputs[:5], prices], slopes)
+    """The slopes of what is charged at one instant, with a weight on each of its parts."""
+    parts = [
+        c.direction * ((c.kind == "terminal") * c.left - c.right)
+        for c in graph.of_kind("integral", "terminal")
+    ]
+    weights = ca.SX.sym("v", len(parts) + 1)
+    charge = ca.dot(weights, ca.vertcat(*parts, graph.sign * graph.terminal))
+    slopes = [ca.gradient(charge, symbols) for symbols in (graph.x, graph.p)]
+    return Pointwise([*symbolic(graph).inputs[:5], weights], slopes)
 
 
-def at_horizon(core: Core, along: Along, prices: np.ndarray) -> list[np.ndarray]:
-    """The terminal cost's and priced constraints' slopes in the states and in the parameters.
+def end_slopes(core: Core, along: Along, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of the terminal cost, and of the priced rows where they end.
 
-    The last point of `along` must be the end of its cell.
+    Those in the states, (cells, states), are how far the costates drop at the end of each cell.
+    Those in `p` are summed. The last point of `along` must be the end of its cell.
     """
-    last = [part[-1, -1] if part.ndim > 1 else part for part in along.inputs()[:5]]
-    return _transversality(core.graph)(*last, prices)
+    rows, cells = rows_of(core, along.edges[-1]), len(along.edges) - 1
+    weights = np.zeros((cells, len(core.graph.of_kind("integral", "terminal")) + 1))
+    weights[rows.edges_in(along.edges)[1] - 1, rows.constraint], weights[-1, -1] = prices, 1.0
+    charged = weights.any(axis=1)
+    ends = [part[charged, -1] if part.ndim > 1 else part for part in along.inputs()[:5]]
+    drops = np.zeros((cells, len(core.states)))
+    drops[charged], by_values = _transversality(core.graph)(*ends, weights[charged])
+    return drops, by_values.sum(axis=0)
 
 
 def trial_levels(core: Core) -> np.ndarray:
-    """Constant policies to start from, (policies, controls): at rest, midway, and both ends."""
-    low, high = core.bounds
+    """Constant policies to start from, (policies, controls)."""
+    return levels_within(*core.bounds)
+
+
+def levels_within(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Distinct points of a box: at rest, midway, and both ends. An open end is one from rest."""
     rest = np.clip(0.0, low, high)
     top, bottom = (np.where(np.isfinite(e), e, rest + s) for e, s in ((high, 1), (low, -1)))
     levels = np.array([rest, (top + bottom) / 2, top, bottom])

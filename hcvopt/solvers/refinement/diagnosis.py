@@ -5,6 +5,7 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
+from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.optimality.error_estimate import relative_excess
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
@@ -14,15 +15,20 @@ from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
 
+# A cost so many times its natural size below zero has no floor.
+_BOTTOMLESS = 1e8
+# The last policy is replayed to this tolerance.
+_REPLAY_TOL = 1e-8
+# The misses worth naming if the method suspects the constraints, and if it does not.
+_SLIGHT_MISS, _PLAIN_MISS = 1e-6, 1e-3
+_MOST_NAMED = 3
+
 
 def diagnosed(error: SolveError, core: Core, path: Path, initial: InitialGuess) -> SolveError:
     """A more telling error than the method's own, if the last iterate suggests one."""
     if initial.failure is not None:
         cause = f"{initial.failure.cause} Every policy tried fails."
         return SolveError(cause, initial.failure.advice, initial.failure.status)
-    if error.status == "infeasible" and initial.feasible:
-        cause = "The solver loses its way, although a constant policy meets the constraints."
-        return SolveError(cause, "Give a `start`, or try the other method.", "not converged")
     with np.errstate(all="ignore"):
         found = _unbounded(core, path, initial, error.status == "unbounded")
         if found is not None and core.graph.constraints and _replayed(core, path, True):
@@ -33,18 +39,24 @@ def diagnosed(error: SolveError, core: Core, path: Path, initial: InitialGuess) 
 
 
 def _unbounded(core: Core, path: Path, initial: InitialGuess, certain: bool) -> SolveError | None:
-    if not (certain or path.cost < -1e8 * (initial.size or 1.0)):
+    if not (certain or path.cost < -_BOTTOMLESS * (initial.size or 1.0)):
         return None
     low, high = core.bounds
     controls = np.nan_to_num(np.abs(path.controls.means())) * (high - low == np.inf)
     states = np.nan_to_num(np.abs(path.states.means()), nan=np.inf)
     states /= np.where(initial.peaks > 0, initial.peaks, 1.0)
     kind, values = ("control", controls) if controls.any() else ("state", states)
+    decisions = np.nan_to_num(np.abs(path.decisions)) * np.isinf(core.decision_bounds).any(axis=0)
+    if decisions.max(initial=0) > controls.max(initial=0):
+        name = core.graph.decisions[decisions.argmax()]
+        cause = f"the objective keeps improving as the decision '{name}' grows without limit."
+        advice = "Bound it, give it a cost, or check objective.sense."
+        return SolveError(f"The problem is unbounded: {cause}", advice, "unbounded")
     cell, column = np.unravel_index(values.argmax(), values.shape)
     name = getattr(core, f"{kind}s")[column]
     return SolveError(
         f"The problem is unbounded: the objective keeps improving as the {kind} '{name}' grows "
-        f"without limit near t = {path.edges[cell]:.6g}.",
+        f"without limit near t = {path.edges[cell] + core.graph.start_time:.6g}.",
         "Bound the controls, add a cost of effort, or check objective.sense.",
         "unbounded",
     )
@@ -55,19 +67,16 @@ def _replayed(core: Core, path: Path, infeasible: bool) -> SolveError | None:
     if not np.isfinite(path.controls.coefficients).all():
         return None
     try:
-        misses = sorted(replay(core, path, 1e-8)[1], reverse=True)
+        misses = sorted(replay(core, path, _REPLAY_TOL)[1], reverse=True)
     except SolveError as error:
         return SolveError(f"{error.cause} That is under the last policy tried.", *error.args[1:])
-    least = 1e-6 if infeasible else 1e-3
+    least = _SLIGHT_MISS if infeasible else _PLAIN_MISS
     missed = [f"'{miss.label}' ({miss.detail})" for miss in misses if miss.excess > least]
     if not missed:
         return None
-    cause = f"No policy was found that meets the constraint {', or '.join(missed[:3])}."
-    return SolveError(
-        "The problem seems infeasible. " * infeasible + cause,
-        "Relax it or another constraint, or widen the controls' bounds.",
-        "infeasible" if infeasible else "not converged",
-    )
+    cause = f"No policy was found that meets the constraint {', or '.join(missed[:_MOST_NAMED])}."
+    advice = "Give a `start` that meets the constraints, or try the other method."
+    return SolveError(cause, advice, "infeasible" if infeasible else "not converged")
 
 
 def check_start(core: Core, slack: float) -> None:
@@ -77,20 +86,26 @@ def check_start(core: Core, slack: float) -> None:
     with np.errstate(all="ignore"):
         excess = relative_excess(core, arguments(core, np.zeros(1), start, np.clip(0, low, high)))
     for constraint, value, fixed in zip(
-        graph.of_kind("path"), excess[0][0], _on_states(graph), strict=True
+        graph.of_kind("path"), excess[0][0], _out_of_reach(graph, core.derivation), strict=True
     ):
-        if fixed and value > max(slack, 1e-12):
+        if fixed and value > slack:
             raise SolveError(
                 f"The problem is infeasible: the initial state breaks the constraint "
-                f"'{constraint.label}' at t = 0.",
+                f"'{constraint.label}' at t = {graph.start_time:.10g}.",
                 "Relax it, or change the initial state.",
                 "infeasible",
             )
 
 
 @per_graph
-def _on_states(graph: Graph) -> list[bool]:
-    return [not ca.depends_on(c.left - c.right, graph.u) for c in graph.of_kind("path")]
+def _out_of_reach(graph: Graph, derivation: Derivation) -> list[bool]:
+    """For each path constraint, whether neither a control nor a decision moves it at the start."""
+    slots = ca.vertcat(graph.x, graph.p)
+    levers = ca.vertcat(graph.u, *slots.elements()[graph.decision_slots])
+    sides = [
+        ca.substitute(c.left - c.right, slots, derivation.chosen) for c in graph.of_kind("path")
+    ]
+    return [not ca.depends_on(side, levers) for side in sides]
 
 
 def oscillating(relaxation: float, path: Path) -> SolveError:
@@ -132,9 +147,9 @@ def too_coarse(attempt: Attempt, tol: float) -> SolveError:
     )
 
 
-def unresolved(attempt: Attempt | None, method: str, tol: float) -> SolveError:
+def unresolved(core: Core, attempt: Attempt | None, method: str, tol: float) -> SolveError:
     assert attempt is not None, "setbacks run out before rounds do"
-    edges, report = attempt.path.edges, attempt.report
+    edges, report = attempt.path.edges + core.graph.start_time, attempt.report
     if attempt.missed.sum() > max(attempt.errors.sum(), tol / 2):
         return SolveError(
             "The control does not minimise the Hamiltonian near "

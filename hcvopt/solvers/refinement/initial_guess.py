@@ -4,15 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.errors import SolveError
+from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.hamiltonian import trial_levels
+from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels
 from hcvopt.solvers.simulation.integrate import breakdown, integrate, plan_segments, scenario_rows
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import rows_of
 from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
 
+# A guess needs few digits, and keeps at most so many of the integrator's steps.
 _TOL, _TRAIL = 1e-5, 4096
+# Policies whose violation is within this factor of the least compete on cost.
+_NEARLY_AS_FEASIBLE = 1.5
+# An objective may cancel to nothing. Its size is at least this share of its running part's peak.
+_LEAST_SIZE = 0.01
+# The search for a free horizon takes its lower end as no less than this share of the upper.
+_SHORTEST_GUESS = 0.01
+# Ramps of the controls, from one share of their range to another. Neither is the other's mirror.
+_RAMPS = np.array([[0.1, 0.6], [0.8, 0.3]])
 
 
 class InitialGuess(NamedTuple):
@@ -23,7 +33,8 @@ class InitialGuess(NamedTuple):
     peaks: np.ndarray  # of each state, under any of the policies
     stiff: bool
     failure: SolveError | None  # what went wrong, if it did under every policy
-    feasible: bool = False  # whether some policy seemed to meet the constraints
+    decisions: np.ndarray
+    violation: float = np.inf  # roughly, of all constraints, each relative to its size
 
     def path(self, core: Core) -> Path:
         """As a Path, with no costates or multipliers yet."""
@@ -31,49 +42,71 @@ class InitialGuess(NamedTuple):
         controls = self.controls.on(edges)
         costates = Curve.constant(edges, np.zeros(len(graph.states)))
         path_prices = Curve.constant(edges, np.zeros(len(graph.of_kind("path"))))
-        prices = np.zeros(len(graph.of_kind("integral", "terminal")))
-        return Path(self.states, controls, costates, prices, path_prices)
+        prices = np.zeros(len(rows_of(core).constraint))
+        return Path(self.states, controls, costates, prices, path_prices, decisions=self.decisions)
 
 
 def first_horizon(low: float, high: float) -> float:
     """Where the search for a free horizon starts: midway, on a logarithmic scale."""
-    return np.sqrt(max(low, 0.01 * high) * high)
+    return np.sqrt(max(low, _SHORTEST_GUESS * high) * high)
 
 
 def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
-    """Follow the given start or, without one or if it fails, the best constant policy.
+    """Follow the given start, with the core's decisions, or else the best constant policy."""
+    if start is not None and (found := _best_policy(core, start)).failure is None:
+        return found
+    if not core.graph.decisions:
+        return _best_policy(core, None)
+    guesses, failure = [], None
+    for decisions in _spread(levels_within(*core.decision_bounds)):
+        try:
+            guesses.append(_best_policy(core.with_decisions(decisions), None))
+        except ProblemError as error:  # There is no steady start under these.
+            failure = error
+    if not guesses:
+        raise failure or AssertionError
+    violations, costs = np.array([(guess.violation, guess.cost) for guess in guesses]).T
+    peaks = np.nanmax([guess.peaks for guess in guesses if not guess.failure] or [[0.0]], axis=0)
+    best = guesses[_best(violations, costs)]
+    size = best.size or max(guess.size for guess in guesses)
+    return best._replace(peaks=np.fmax(best.peaks, peaks), size=size)
 
-    That is the cheapest of those that come nearest to meeting the constraints.
-    """
+
+def _spread(levels: np.ndarray) -> np.ndarray:
+    """These levels, and two more between their extremes."""
+    low, high = levels.min(axis=0), levels.max(axis=0)
+    return np.vstack([levels, (3 * low + high) / 4, (low + 3 * high) / 4])
+
+
+def _best(violations: np.ndarray, costs: np.ndarray) -> int:
+    """The cheapest of those that come nearest to meeting the constraints."""
+    nearest = violations <= _NEARLY_AS_FEASIBLE * violations.min()
+    return int(np.where(nearest & ~np.isnan(costs), costs, np.inf).argmin())
+
+
+def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     values, n = core.values, len(core.states)
     start = start and start.stretched(values[-1])
-    levels = np.zeros((1, len(core.controls)))
-    if start is None:
-        levels = trial_levels(core)
-        low, high = levels.min(axis=0), levels.max(axis=0)
-        levels = np.vstack([levels, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high])
+    levels = _spread(trial_levels(core)) if start is None else np.zeros((1, len(core.controls)))
     plan, rows = plan_segments(core, start), scenario_rows(core, levels)
     runs = integrate(core, plan, rows, _TOL, trail=_TRAIL + 2 * len(plan.segments))
     sound = runs.status == 0
     if not sound.any():
-        if start is not None:
-            return initial_guess(core, None)
         ends, best = np.array([0.0, values[-1]]), runs.endings[:, -2].argmax()
         flat = Curve.constant(ends, values[:n]), Curve.constant(ends, levels[best])
         failure = breakdown(core, plan, rows[best], runs.endings[best])
-        return InitialGuess(*flat, np.nan, 0.0, np.abs(values[:n]), False, failure)
+        return InitialGuess(*flat, np.nan, 0.0, np.abs(values[:n]), False, failure, core.decisions)
 
     trails = runs.trails[:, : int(runs.steps[sound].max())]
     excesses = np.where(sound, 0.0, np.inf)
     if core.graph.constraints and start is None:
         excesses[sound] = _excesses(core, trails[sound], levels[sound])
-    nearest = excesses <= 1.5 * excesses.min()
-    best = np.where(nearest, core.graph.sign * runs.objective, np.inf).argmin()
+    best = _best(excesses, core.graph.sign * runs.objective)
     trail = trails[best][trails[best, :, -1] < values[-1]]
     times = np.concatenate([[0.0], trail[:, -1], values[-1:]])
     states = Curve.linear(times, np.vstack([values[:n], trail[:, :n], runs.endings[best, :n]]))
-    # An objective may cancel to nothing although its running part does not.
-    sizes = np.fmax(np.abs(runs.objective), 0.01 * np.fmax.reduce(np.abs(trails[..., n]), axis=1))
+    running = np.fmax.reduce(np.abs(trails[..., n]), axis=1)
+    sizes = np.fmax(np.abs(runs.objective), _LEAST_SIZE * running)
     sizes = sizes[[best, *np.flatnonzero(sound)]]
     peaks = np.fmax.reduce(np.abs(trails[sound, :, :n]), axis=(0, 1))
     return InitialGuess(
@@ -84,7 +117,8 @@ def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
         np.fmax(peaks, np.abs(values[:n])),
         bool(runs.implicit[best]),
         None,
-        start is None and excesses.min() == 0,
+        core.decisions,
+        float(excesses[best]),
     )
 
 
@@ -93,28 +127,46 @@ def _excesses(core: Core, trails: np.ndarray, levels: np.ndarray) -> np.ndarray:
     # A trail ends in NaN, which stands for its last step again.
     steps = np.minimum(np.arange(trails.shape[1]), np.isfinite(trails[..., -1]).sum(1)[:, None] - 1)
     trails = np.take_along_axis(trails, steps[..., None], axis=1)
-    times, total = trails[..., -1], np.zeros(len(levels))
+    times, total, rows = trails[..., -1], np.zeros(len(levels)), rows_of(core)
     with np.errstate(all="ignore"):
         given = arguments(core, times, trails[..., :-2], levels[:, None])
         lefts, rights = (
             np.moveaxis(side, 2, 0) for side in rates_and_sides(core.graph)(*given)[2:]
         )
-        for constraint, left, right in zip(core.graph.constraints, lefts, rights, strict=True):
+        for i, (constraint, left, right) in enumerate(
+            zip(core.graph.constraints, lefts, rights, strict=True)
+        ):
+            own = rows.constraint == i
             if constraint.kind == "integral":
                 left = np.cumsum(left * np.diff(times, prepend=0), axis=1)
-            excess = constraint.direction * (left - right) / (np.abs(left) + np.abs(right)).max()
+            size = (np.abs(left) + np.abs(right)).max()
+            if constraint.per_period:
+                left = np.diff(_at(rows.end[own], times, left), prepend=0)
+                right, size = right[:, -1:], size / own.sum()
+            elif constraint.time is not None:
+                left, right = (_at(rows.end[own], times, side) for side in (left, right))
+            elif constraint.kind != "path":
+                left, right = left[:, -1:], right[:, -1:]
+            excess = constraint.direction * (left - right) / size
             excess = np.abs(excess) if constraint.equality else excess.clip(0)
-            total += np.nan_to_num(
-                excess.max(axis=1) if constraint.kind == "path" else excess[:, -1]
-            )
+            total += np.nan_to_num(excess.max(axis=1))
     return total
+
+
+def _at(dates: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each policy's values (policies, steps) at these dates."""
+    return np.array([np.interp(dates, *pair) for pair in zip(times, values, strict=True)])
 
 
 def another_guess(core: Core, initial: InitialGuess, tries: int) -> InitialGuess:
     """The initial guess at first, then ramps that fall and rise, as symmetry can mislead."""
     if not tries:
         return initial
+    return initial_guess(core.with_decisions(initial.decisions), ramp(core, tries))
+
+
+def ramp(core: Core, which: int) -> Curve:
+    """Controls that rise if `which` is even, and fall if it is odd, over one unit of time."""
     levels = trial_levels(core)
-    shares = np.array([[0.8], [0.3]] if tries % 2 else [[0.1], [0.6]])
-    ramp = levels.min(axis=0) + shares * np.ptp(levels, axis=0)
-    return initial_guess(core, Curve.linear(np.array([0.0, 1.0]), ramp))
+    ends = levels.min(axis=0) + _RAMPS[which % 2, :, None] * np.ptp(levels, axis=0)
+    return Curve.linear(np.array([0.0, 1.0]), ends)

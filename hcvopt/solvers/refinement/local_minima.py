@@ -10,7 +10,14 @@ from hcvopt.solvers.refinement.marking import Attempt
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Curve
 from hcvopt.solvers.trajectories.path import Path
 
+# Each restart is a whole solve, so only the most promising periods get one of their own.
 _MOST_SINGLE_RESTARTS = 8
+# A period is worth a restart if it promises this share of `tol`.
+_WORTH_TRYING = 0.1
+# A cell that would gain less than this share of the best one's is left as it is.
+_NEGLIGIBLE = 1e-3
+# One disappointment shrinks the share that is replaced by no more than this factor.
+_MOST_SHRINKING = 0.3
 
 
 def period_restarts(core: Core, origin: Attempt, tol: float) -> list[Path]:
@@ -26,7 +33,7 @@ def period_restarts(core: Core, origin: Attempt, tol: float) -> list[Path]:
         return np.bincount(period, along.value(controls) @ GAUSS_WEIGHTS * origin.mesh.widths)
 
     best, current = along.controls, totals(along.controls)
-    lowest = current - 0.1 * tol * origin.size
+    lowest = current - _WORTH_TRYING * tol * origin.size
     for trial in trials(core, along, respond=False):
         value = totals(trial)
         best = np.where((value < lowest)[period, None, None], trial, best)
@@ -59,7 +66,7 @@ class Restarts:
         path = origin.path.on(edges)
         best, gains = scan(self.core, Along(self.core, path, (0.5,)))
         gain, coefficients = gains[:, 0], path.controls.coefficients.copy()
-        moved = gain > 1e-3 * gain.max()
+        moved = gain > _NEGLIGIBLE * gain.max()
         for first, stop in runs_of(moved):
             moved[first:stop] &= gain[first:stop] > (1 - self.share) * gain[first:stop].max()
         coefficients[moved] = 0.0
@@ -76,7 +83,7 @@ class Restarts:
         gained = origin.true_cost - outcome.true_cost
         # The best share, if the gain is quadratic in it.
         bend = (1 - gained / self._promised) * (2 - self.share) / self.share
-        self.share = float(np.clip(1 / (1 + max(bend, 0)), 0.3 * self.share, 1))
+        self.share = float(np.clip(1 / (1 + max(bend, 0)), _MOST_SHRINKING * self.share, 1))
         doubt = origin.errors.sum() * origin.size
         self._failures = 0 if gained > -doubt else self._failures + 1
         return outcome if gained > -doubt else origin

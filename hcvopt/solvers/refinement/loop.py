@@ -2,6 +2,7 @@
 
 import statistics
 import sys
+from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -20,16 +21,45 @@ from hcvopt.solvers.refinement.diagnosis import (
     too_coarse,
     unresolved,
 )
-from hcvopt.solvers.refinement.initial_guess import InitialGuess, another_guess
+from hcvopt.solvers.refinement.initial_guess import InitialGuess, another_guess, initial_guess
 from hcvopt.solvers.refinement.local_minima import Restarts, period_restarts
-from hcvopt.solvers.refinement.marking import MAX_PIECES, PATH_SLACK, Attempt, pieces_for
-from hcvopt.solvers.trajectories.curve import merged
-from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
+from hcvopt.solvers.refinement.marking import (
+    LOCAL_ORDER,
+    MAX_PIECES,
+    PATH_SLACK,
+    Attempt,
+    pieces_for,
+)
+from hcvopt.solvers.trajectories.curve import Curve, merged
+from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, required_edges
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
 
-MAX_ROUNDS, MAX_SETBACKS = 30, 3
+# Each round may cut a cell eightfold, so far fewer than these reach any tolerance.
+MAX_ROUNDS = 30
+# Failed meshes allowed: enough to try the initial guess again, then both ramps.
+MAX_SETBACKS = 3
+# A failure that a few unresolved cells explain counts as this share of a setback.
+_LOCAL_SETBACK = 0.34
+# They explain it if they are less than this share of the cells.
+_FEW = 1 / 4
+# After any other failure the cells are halved, while they are below this share of the limit.
+_CHEAP = 1 / 8
+# However low the method's limit on cells, a first mesh may grow by this factor.
+_LEAST_GROWTH = 4
+# A cell beside a required edge is a sliver if it is under this share of its neighbours.
+_SLIVER = 0.25
+# The gradient feels the square root of the gap in H, so it needs one below this share of `tol`.
+_GRADIENT_GAP = 1e-3
+# A sharper mesh may move the objective by this share of `tol`, which keeps the reported one true.
+_SAME_OPTIMUM = 0.7
+# Around switches and junctions, a cell is cut for the costates only if it wants so many pieces.
+_WORTH_CUTTING = 1.5
+# A restart is worth a round if H promises this share of `tol`.
+_WORTH_RESTARTING = 0.1
+# On a given mesh, restarts end once they replace less than this share of each stretch.
+_LEAST_RESTART = 0.1
 # States with a larger local error than this have not been resolved at all.
 _WILD = 0.02
 # Trajectories and gradients aim at this share of the tolerance.
@@ -44,17 +74,39 @@ class Method(Protocol):
     max_cells: int
     options: Options
 
-    def first_edges(self) -> np.ndarray: ...
+    def first_edges(self) -> np.ndarray:
+        """The first mesh, to which the required edges are still to be added."""
 
     def rounded(self, cells: int) -> int:
         """The count of cells to use when at least so many are needed."""
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        """A SolveError's `last_iterate` is a Path here."""
+        """The optimum, from a guess that is cold if its cost is NaN. `size` is the objective's.
+
+        A SolveError's `last_iterate` is a Path here, and its status "infeasible" only a suspicion.
+        """
+
+
+MethodClass = Callable[[Core, Options, InitialGuess, Stretch | None], Method]
+
+
+def refine(
+    method: MethodClass,
+    core: Core,
+    options: Options,
+    start: Curve | None,
+    allowance: Allowance,
+    stretch: Stretch | None = None,
+) -> Optimum:
+    """One solve, from the initial guess to an Optimum or a SolveError."""
+    initial = initial_guess(core, start)
+    return Refinement(
+        core, options, initial, method(core, options, initial, stretch), allowance
+    ).run()
 
 
 class Refinement:
-    """One solve, from the initial guess to an Optimum or a SolveError."""
+    """The rounds of one solve. Afterwards it is the Source of its Optimum."""
 
     def __init__(
         self,
@@ -98,7 +150,7 @@ class Refinement:
     def gradient(self) -> np.ndarray:
         answer = self._answer
         # The gradient feels the square root of the gap.
-        exact = answer.report.gap.sum() <= 1e-3 * self.options.tol * answer.size
+        exact = answer.report.gap.sum() <= _GRADIENT_GAP * self.options.tol * answer.size
         return gradient_along(self.core, (answer if exact else self._sharpened).path)
 
     @property
@@ -112,11 +164,11 @@ class Refinement:
         """The optimum after one more round, as the objective hardly feels a policy's error."""
         attempt, tol = self._answer, self.options.tol
         mesh, path, report, size = attempt[:4]
-        rough = np.nan_to_num(costate_error(self.core, path) / np.sqrt(tol)) ** (1 / 4)
+        rough = np.nan_to_num(costate_error(self.core, path) / np.sqrt(tol)) ** (1 / LOCAL_ORDER)
         pieces = np.ceil(rough).clip(1, MAX_PIECES).astype(int)
         if report.active.any() or (mesh.period is None and report.flat.any()):
             # Switches are fine already, and multipliers are rough at junctions on any mesh.
-            pieces[report.active | (rough < 1.5)] = 1
+            pieces[report.active | (rough < _WORTH_CUTTING)] = 1
         else:
             pieces = pieces.clip(pieces_for(self.core, attempt, _SHARPER * tol, self.method.order))
         if self.options.mesh or pieces.max() == 1:
@@ -127,8 +179,8 @@ class Refinement:
             finer = self._assessed(mesh, self.method.solve(mesh, path, size, Allowance(Options())))
         except SolveError:
             return attempt
-        same = finer.error <= tol and abs(finer.path.cost - path.cost) <= 0.7 * tol * size
-        return finer if same else attempt
+        same = abs(finer.path.cost - path.cost) <= _SAME_OPTIMUM * tol * size
+        return finer if same and finer.error <= tol else attempt
 
     def _optimum(self, path: Path, source: Source, converged: bool) -> Optimum:
         error = self.last.error if self.last and self.last.path is path else np.inf
@@ -153,7 +205,7 @@ class Refinement:
     def _converge(self, mesh: Mesh, guess: Path) -> Attempt:
         core, options, tol = self.core, self.options, self.options.tol
         size, earlier = self.initial.size or 1.0, None
-        limit, restarts = max(self.method.max_cells, 4 * len(mesh.held)), Restarts(core)
+        limit, restarts = max(self.method.max_cells, _LEAST_GROWTH * len(mesh.held)), Restarts(core)
         for _ in range(MAX_ROUNDS):
             try:
                 path = self.method.solve(mesh, guess, size, self.allowance)
@@ -178,9 +230,10 @@ class Refinement:
             self.setbacks += unsettled
             if unsettled and (self.setbacks > MAX_SETBACKS or options.relaxation):
                 raise stalled(attempt, self.method.name, options)
-            restart = attempt.error > tol and attempt.missed.sum() > 0.1 * tol and restarts.is_due()
+            promising = attempt.error > tol and attempt.missed.sum() > _WORTH_RESTARTING * tol
+            restart = promising and restarts.is_due()
             if options.mesh:
-                if not (unsettled or (restart and restarts.share > 0.1)):
+                if not (unsettled or (restart and restarts.share > _LEAST_RESTART)):
                     raise too_coarse(attempt, tol)
             elif pieces.sum() > limit:
                 break
@@ -188,7 +241,7 @@ class Refinement:
                 mesh = self._reheld(attempt).split(self._rounded(pieces, attempt.errors))
             guess = restarts.restart(attempt, mesh.edges) if restart else attempt.path
             earlier = None if restart else attempt
-        raise unresolved(self.last, self.method.name, tol)
+        raise unresolved(core, self.last, self.method.name, tol)
 
     def _assessed(self, mesh: Mesh, path: Path) -> Attempt:
         return Attempt.of(self.core, mesh, path, self.options.tol, self.initial)
@@ -200,12 +253,12 @@ class Refinement:
         self.failures.append(error)
         path, cells = error.last_iterate, len(mesh.held)
         wild = audit(self.core, path, False).state_error > _WILD
-        if 0 < wild.sum() < cells / 4 and cells + MAX_PIECES * wild.sum() < limit:
-            self.setbacks += 0.34
+        if 0 < wild.sum() < _FEW * cells and cells + MAX_PIECES * wild.sum() < limit:
+            self.setbacks += _LOCAL_SETBACK
             pieces, guess = np.where(wild, MAX_PIECES, 1), path._replace(cost=np.nan)
         else:
             self.setbacks += 1
-            pieces = np.full(cells, 2 if cells < self.method.max_cells / 8 else 1)
+            pieces = np.full(cells, 2 if cells < _CHEAP * self.method.max_cells else 1)
             guess = another_guess(self.core, self.initial, int(self.setbacks) - 1).path(self.core)
         if self.setbacks > MAX_SETBACKS:
             usual = statistics.mode(failure.status for failure in reversed(self.failures))
@@ -222,7 +275,7 @@ class Refinement:
             wanted = self.method.first_edges()
             # Drop those that would leave a sliver beside a required edge.
             nearest = edges[np.rint(np.interp(wanted, edges, range(len(edges)))).astype(int)]
-            edges = merged(edges, wanted[np.abs(wanted - nearest) > 0.25 * np.gradient(wanted)])
+            edges = merged(edges, wanted[np.abs(wanted - nearest) > _SLIVER * np.gradient(wanted)])
         shape = shape_of(core.graph)
         return mesh_on(core, self.options, edges, shape.affine & ~shape.steering)
 
@@ -242,7 +295,7 @@ class Refinement:
     def _rounded(self, pieces: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Give the cells that the method adds to those with the most error left."""
         for _ in range(self.method.rounded(pieces.sum()) - pieces.sum()):
-            pieces[(errors / pieces**4).argmax()] += 1
+            pieces[(errors / pieces**LOCAL_ORDER).argmax()] += 1
         return pieces
 
     def _narrate(self, attempt: Attempt) -> None:

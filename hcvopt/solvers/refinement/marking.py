@@ -7,22 +7,51 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, kinds_of
+from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, KINDS, kinds_of
 from hcvopt.solvers.optimality.error_estimate import Audit, audit
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
-from hcvopt.solvers.refinement.scaling import compartments
+from hcvopt.solvers.refinement.scaling import AT_REST, compartments
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
 
+# An estimate on a coarse cell is not trusted to ask for more pieces than this.
 MAX_PIECES = 8
+# Every method's states are cubics, whose error within a cell is of this order.
+LOCAL_ORDER = 4
 # Path constraints hold everywhere to this many times `tol`, relative to their size.
 PATH_SLACK = 10
 # A singular arc is drawn in steps no longer than this share of the horizon.
 _SINGULAR_STEP = 1 / 100
 # Constraints wait until the objective is within so many times `tol`.
 _NEARLY = 100
+# A cost that cancels is measured against these shares of its terms, or of the initial guess's.
+_OF_TURNOVER, _OF_GUESS = 1e-5, 1e-6
+# The gap in H holds the costates fixed, and the barrier's slack the multipliers: both understate.
+_GAP_MARGIN, _SLACK_MARGIN = 1.5, 2
+# The share of the states' lasting errors that a constraint is taken to feel.
+_FELT = 0.5
+# A state is lost if a replay misses by so many times the estimate.
+_UNEXPLAINED = 30
+# An estimate that proves too low is raised by at most this factor in one round.
+_MOST_SURPRISE = 10
+# Stands for an error that is not a number, and outweighs all that are.
+_GROSS = 1e9
+# A replay integrates this much more tightly than the `tol` that it judges.
+REPLAY_SHARE = 0.01
+# A switch may move as the mesh changes, so its cell is cut into no more pieces than this.
+_SWITCH_PIECES = 4
+# At a junction every error is of lower order, so the pieces are raised to this power.
+_JUNCTION_POWER = 1.5
+# Cells are cut from this share of the allowed violation, to leave a third of it, at third order.
+_NEAR_VIOLATION, _VIOLATION_MARGIN, _VIOLATION_ORDER = 0.8, 3, 3
+# A round aims at this share of `tol`, so as to be the last, but at no less than this of the error.
+_AIM, _BOLDEST_AIM = 0.4, 1e-4
+# A cell could gain from another control if it promises this share of its part of `tol`.
+_IMPROVABLE = 1e-3
+# Keeps a count that is whole but for rounding from being rounded up.
+_ROUNDING = 1e-6
 
 
 class Attempt(NamedTuple):
@@ -39,31 +68,33 @@ class Attempt(NamedTuple):
 
     @classmethod
     def of(cls, core: Core, mesh: Mesh, path: Path, tol: float, initial: InitialGuess) -> "Attempt":
-        report = audit(core, path, mesh.period is None, 1e-6 * initial.peaks)
-        size = max(abs(path.cost), 1e-5 * report.turnover, 1e-6 * initial.size) or 1.0
-        errors = (np.abs(report.drift) + 1.5 * report.gap + report.violation_gain) / size
+        report = audit(core, path, mesh.period is None, AT_REST * initial.peaks)
+        size = max(abs(path.cost), _OF_TURNOVER * report.turnover, _OF_GUESS * initial.size) or 1.0
+        errors = (np.abs(report.drift) + _GAP_MARGIN * report.gap + report.violation_gain) / size
         replayed_miss = cache(lambda: _replayed_miss(core, path, tol, size))
         # Priced errors may cancel in the objective, but the constraints must hold too. Small
         # lasting errors imply that. So does a replay: sharper, but it fails on an unstable model.
         if core.graph.constraints and errors.sum() < _NEARLY * tol:
-            lasting = 0.5 * report.lasting_error
+            lasting = _FELT * report.lasting_error
             if np.maximum(errors, lasting).sum() > tol:
                 lasting *= np.fmin(replayed_miss() / lasting.sum(), 1)
             errors = np.maximum(errors, lasting)
         if lost := _faded(core, path, initial):
             unseen = replayed_miss()
-            if unseen > 30 * max(errors.sum(), tol):
-                errors = np.maximum(errors, min(unseen, 10 * tol) * mesh.widths / path.horizon)
+            if unseen > _UNEXPLAINED * max(errors.sum(), tol):
+                spread = min(unseen, _MOST_SURPRISE * tol) * mesh.widths / path.horizon
+                errors = np.maximum(errors, spread)
             else:
                 lost = ""
-        errors, mesh = np.nan_to_num(errors, nan=1e9, posinf=1e9), mesh._replace(edges=path.edges)
-        missed, slack = report.missed / size, 2 * path.slack / size
+        errors = np.nan_to_num(errors, nan=_GROSS, posinf=_GROSS)
+        mesh = mesh._replace(edges=path.edges)
+        missed, slack = report.missed / size, _SLACK_MARGIN * path.slack / size
         return cls(mesh, path, report, size, errors, missed, slack, lost)
 
     def checked_against(self, earlier: "Attempt") -> "Attempt":
         """With larger errors, if the cost has moved further than the last estimate allowed."""
         surprise = abs(self.path.cost - earlier.path.cost) / (earlier.error * earlier.size)
-        return self._replace(errors=self.errors * np.clip(surprise, 1, 10))
+        return self._replace(errors=self.errors * np.clip(surprise, 1, _MOST_SURPRISE))
 
     @property
     def error(self) -> float:
@@ -81,8 +112,8 @@ def _faded(core: Core, path: Path, initial: InitialGuess) -> str:
     An epidemic would return from there, and no residual shows that it has not.
     """
     nodes = path.states.coefficients[:, 0]
-    faded = (nodes < 1e-6 * np.maximum.accumulate(nodes)).any(axis=0)
-    faded &= nodes.max(axis=0) > 1e-6 * initial.peaks
+    faded = (nodes < AT_REST * np.maximum.accumulate(nodes)).any(axis=0)
+    faded &= nodes.max(axis=0) > AT_REST * initial.peaks
     if faded.any():
         faded &= compartments(core, initial)
     return core.states[faded.argmax()] if faded.any() else ""
@@ -91,42 +122,39 @@ def _faded(core: Core, path: Path, initial: InitialGuess) -> str:
 def _replayed_miss(core: Core, path: Path, tol: float, size: float) -> float:
     """How far the policy misses its cost or constraints when carried out, against `tol`."""
     try:
-        objective, misses = replay(core, path, tol / 100)
+        objective, misses = replay(core, path, REPLAY_SHARE * tol)
     except SolveError:
         return np.inf
-    slacks = [PATH_SLACK if c.kind == "path" else 1 for c in core.graph.constraints]
-    excesses = (miss.excess / slack for miss, slack in zip(misses, slacks, strict=True))
+    excesses = (miss.excess / (PATH_SLACK if miss.kind == "path" else 1) for miss in misses)
     return max([abs(core.graph.sign * objective - path.cost) / size, *excesses])
 
 
 def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarray:
     """Enough for the objective, the states, the path constraints and the times of switches."""
     mesh, path, report = attempt[:3]
-    pieces, junction = (
-        (report.state_error / np.sqrt(tol)) ** (1 / 4),
-        np.zeros(len(mesh.held), bool),
-    )
+    pieces = (report.state_error / np.sqrt(tol)) ** (1 / LOCAL_ORDER)
+    junction = np.zeros(len(mesh.held), bool)
     if mesh.period is None and core.controls:
         kinds = kinds_of(path.controls.within(GAUSS), *core.bounds)
-        kinds = np.where(report.active[:, None, None], kinds + 4, kinds)
+        kinds = np.where(report.active[:, None, None], kinds + len(KINDS), kinds)
         changes = _beside_changes(kinds[:, 0], kinds[:, -1]) | (np.ptp(kinds, axis=1) > 0)
         junction, shares = changes.any(axis=1), mesh.widths / path.horizon
         singular = (report.flat & (kinds == INTERIOR).all(axis=1) & ~changes).any(axis=1)
         switching = (changes & report.flat).any(axis=1)
-        pieces = np.fmax(pieces, np.minimum(switching * shares / FINE, 4) - 1e-6)
-        pieces = np.fmax(pieces, singular * shares / _SINGULAR_STEP - 1e-6)
-    # At a junction, every error is of lower order.
-    boost = np.where(junction, 1.5, 1.0)
+        pieces = np.fmax(pieces, np.minimum(switching * shares / FINE, _SWITCH_PIECES) - _ROUNDING)
+        pieces = np.fmax(pieces, singular * shares / _SINGULAR_STEP - _ROUNDING)
+    boost = np.where(junction, _JUNCTION_POWER, 1.0)
     violation = report.violation.max(axis=1, initial=0) / (PATH_SLACK * tol)
-    pieces = np.fmax(pieces, np.where(violation > 0.8, (3 * violation) ** (boost / 3), 1))
+    to_hold = (_VIOLATION_MARGIN * violation) ** (boost / _VIOLATION_ORDER)
+    pieces = np.fmax(pieces, np.where(violation > _NEAR_VIOLATION, to_hold, 1))
     if attempt.error > tol:
-        improvable = attempt.missed > 1e-3 * tol / len(junction)
+        improvable = attempt.missed > _IMPROVABLE * tol / len(junction)
         errors = attempt.errors + attempt.missed * (
             junction | _beside_changes(improvable, improvable)
         )
         # The fewest cells for a total error have equal errors. While some are gross, they taint
         # the estimates of the rest, which can wait.
-        roots, goal = errors ** (1 / (order + 1)), max(0.4 * tol, 1e-4 * errors.sum())
+        roots, goal = errors ** (1 / (order + 1)), max(_AIM * tol, _BOLDEST_AIM * errors.sum())
         pieces = np.fmax(pieces, (roots * (roots.sum() / goal) ** (1 / order)) ** boost)
     return np.ceil(pieces).clip(1, MAX_PIECES).astype(int)
 

@@ -12,11 +12,12 @@ from hcvopt.model.problem import Problem
 from hcvopt.solvers.results.detail import ROWS, Detail
 from hcvopt.solvers.selection.choice import find_optimum
 from hcvopt.solvers.simulation.error_control import simulate_within
-from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.simulation.lowering import core_of, lowered
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source, Start
 from hcvopt.solvers.trajectories.options import Options, increasing_times
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import owners_of, row_labels
 from hcvopt.solvers.trajectories.sampling import evaluate
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class Solution:
 
     @cached_property
     def _core(self) -> Core:
-        return core_of(self.problem)
+        return lowered(self.problem, self._options)[0] if self._is_solved else core_of(self.problem)
 
     @cached_property
     def _detail(self) -> Detail:
@@ -114,7 +115,7 @@ class Solution:
         import pandas as pd
 
         names = [*self.problem.states, *self.problem.parameters]
-        return pd.Series(self._gradient + 0.0, names, name="gradient")
+        return pd.Series(self._gradient[: len(names)] + 0.0, names, name="gradient")
 
     @cached_property
     def shadow_prices(self) -> "pd.Series":
@@ -122,10 +123,10 @@ class Solution:
         import pandas as pd
 
         graph, path = self.problem.graph, self._path("shadow_prices")
-        totals = np.diff(path.path_prices.edges) @ path.path_prices.means()
-        signs = [-graph.sign * constraint.direction for constraint in graph.constraints]
-        labels = [constraint.label for constraint in graph.constraints]
-        return pd.Series(np.append(path.prices, totals) * signs + 0.0, labels, name="shadow price")
+        places = owners_of(self._core, path.horizon)
+        signs = [-graph.sign * graph.constraints[place].direction for place in places]
+        labels = row_labels(self._core, path.horizon)
+        return pd.Series(path.all_prices() * signs + 0.0, labels, name="shadow price")
 
     @cached_property
     def arcs(self) -> "pd.DataFrame":

@@ -9,11 +9,13 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.collocation.method import Collocation
 from hcvopt.solvers.refinement.diagnosis import check_start
 from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
-from hcvopt.solvers.refinement.loop import Refinement
+from hcvopt.solvers.refinement.loop import MethodClass, Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
+from hcvopt.solvers.selection.feasibility import refine_or_explain
 from hcvopt.solvers.sweep.method import Sweep
 from hcvopt.solvers.sweep.stiffness import STIFF_RATIO, stiffness, too_stiff
 from hcvopt.solvers.trajectories.curve import Curve, merged
+from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import Optimum
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.timeline import timeline
@@ -39,23 +41,32 @@ def by_sweep(core: Core, options: Options, start: Curve | None, allowance: Allow
 def by_collocation(
     core: Core, options: Options, start: Curve | None, allowance: Allowance
 ) -> Optimum:
+    return optimise(Collocation, core, options, start, allowance)
+
+
+def optimise(
+    method: MethodClass, core: Core, options: Options, start: Curve | None, allowance: Allowance
+) -> Optimum:
+    """The optimum by any method. A `start` goes with the core's own decisions."""
     if core.graph.of_kind("path"):
         check_start(core, PATH_SLACK * options.tol)
     if core.horizon_range:
-        return _with_free_horizon(core, options, start, allowance)
-    initial = initial_guess(core, start)
-    return Refinement(core, options, initial, Collocation(core, options, initial), allowance).run()
+        return _with_free_horizon(method, core, options, start, allowance)
+    return refine_or_explain(method, core, options, start, allowance)
 
 
 def _with_free_horizon(
-    core: Core, options: Options, start: Curve | None, allowance: Allowance
+    method: MethodClass, core: Core, options: Options, start: Curve | None, allowance: Allowance
 ) -> Optimum:
     """Dated changes cannot stretch, so seek the horizon between each two, and keep the best."""
     low, high = np.array(core.horizon_range)
-    dates = timeline(core).knots
-    if isinstance(options.periods, tuple):
-        dates = merged(dates, np.array(options.periods))
-    elif (options.periods or 1) > 1 and len(dates) > 2:
+    dated = [constraint.time for constraint in core.graph.constraints if constraint.time]
+    dates, periods = merged(timeline(core).knots, np.array(dated)), options.periods
+    if periods is None and any(constraint.per_period for constraint in core.graph.constraints):
+        periods = core.periods
+    if isinstance(periods, tuple):
+        dates = merged(dates, np.array(periods))
+    elif (periods or 1) > 1 and len(dates) > 2:
         raise ProblemError(
             "periods: with a free horizon and dated changes, give times, not a count."
         )
@@ -72,10 +83,9 @@ def _with_free_horizon(
             local = local._replace(periods=(*(t for t in options.periods if t <= anchor), guess))
         if isinstance(options.mesh, tuple):
             local = local._replace(mesh=tuple(min(t / high, 1) * guess for t in options.mesh))
-        initial = initial_guess(fixed, start)
-        method = Collocation(fixed, local, initial, span if span[0] < end else None, anchor)
+        stretch = Stretch(*span, anchor) if span[0] < end else None
         try:
-            optima.append(Refinement(fixed, local, initial, method, allowance).run())
+            optima.append(refine_or_explain(method, fixed, local, start, allowance, stretch))
         except SolveError as error:
             # Only an infeasible span is known not to hold the optimum.
             if error.status != "infeasible":

@@ -6,6 +6,7 @@ from hcvopt.solvers.sweep.mesh_sequence import solve_on_sequence, suits_sequence
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.rows import has_plain_rows
 
 _ASKED = "It was asked for."
 _USUAL = "It is the faster method, and it converged."
@@ -15,6 +16,8 @@ def obstacle_to_sweep(core: Core) -> str:
     """What the sweep cannot take in this problem, if anything."""
     if core.graph.constraints and core.graph.of_kind("path"):
         return "path constraints"
+    if core.graph.decisions or (core.graph.constraints and not has_plain_rows(core.graph)):
+        return "decisions, dates or budgets by period"
     return "a free horizon" if core.horizon_range else ""
 
 

@@ -11,9 +11,11 @@ from hcvopt.model.problem import (
     control_bounds,
     decision_bounds,
     derivation_of,
+    periods_for,
     shared_cache,
     value_vector,
 )
+from hcvopt.solvers.trajectories.options import Options
 
 
 def require_problem(problem: Any) -> None:
@@ -23,15 +25,29 @@ def require_problem(problem: Any) -> None:
         )
 
 
-def core_of(problem: Problem) -> Core:
-    cache = shared_cache(problem)
+def core_of(problem: Problem, periods: int | tuple[float, ...] | None = None) -> Core:
+    """`periods`, with times since the start, replace the problem's own."""
+    cache, start = shared_cache(problem), problem.start_time
     if "lowered" not in cache:
         cache["lowered"] = control_bounds(problem), decision_bounds(problem), _tables(problem)
-    bounds, choices, tables = cache["lowered"]
-    end, start = problem.horizon, problem.start_time
-    free = (end[0] - start, end[1] - start) if isinstance(end, tuple) else None
+    bounds, ranges, tables = cache["lowered"]
+    free = None
+    if isinstance(problem.horizon, tuple):
+        free = problem.horizon[0] - start, problem.horizon[1] - start
+    if periods is None and isinstance(periods := problem.periods, tuple):
+        periods = tuple(time - start for time in periods)
     values, derived = value_vector(problem), derivation_of(problem)
-    return Core(problem.graph, values, bounds, free, tables, cache, choices, derived)
+    return Core(problem.graph, values, bounds, free, tables, cache, ranges, derived, periods)
+
+
+def lowered(problem: Problem, options: Options) -> tuple[Core, Options]:
+    """The core for a solve, and its options: with the problem's periods, and times from 0."""
+    periods, mesh = periods_for(problem, options.periods), options.mesh
+    if isinstance(mesh, tuple) and problem.start_time:
+        mesh = tuple(time - problem.start_time for time in mesh)
+    if periods != options.periods or mesh is not options.mesh:
+        options = options._replace(periods=periods, mesh=mesh)
+    return core_of(problem, periods), options
 
 
 def _tables(problem: Problem) -> tuple[InputTable, ...]:

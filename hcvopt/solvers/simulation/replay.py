@@ -1,45 +1,73 @@
 """Carry a Path's controls out by an independent integrator, and see what really happens."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hcvopt.model.constraints import Constraint
 from hcvopt.model.core import Core
 from hcvopt.solvers.simulation.integrate import integrate_once
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, points_in
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import row_labels, rows_of
 from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
 
 
 class Miss(NamedTuple):
+    """One row of a constraint, or a path constraint where it is worst."""
+
     excess: float  # relative to the constraint's size, and negative if there is room
     label: str
-    detail: str
+    kind: str
+    left: float
+    right: float
+    time: float  # the user's
+
+    @property
+    def detail(self) -> str:
+        when = f" at t = {self.time:.6g}" * (self.kind == "path")
+        return f"{self.left:.6g} against {self.right:.6g}{when}"
 
 
 def replay(core: Core, path: Path, tol: float) -> tuple[float, list[Miss]]:
-    """Simulate a path's controls: the true objective, and how far each constraint is missed."""
-    graph, core = core.graph, core.with_horizon(path.horizon)
-    times = points_in(path.edges, GAUSS) if graph.constraints else np.empty(0)
-    run = integrate_once(core, path.controls, tol, times.ravel())
-    n, at, misses = len(core.states), np.append(times, path.horizon), []
-    states = np.vstack([run.reports[0, :, :n], run.endings[0, :n]])
-    inputs = arguments(core, at, states, path.controls(at).clip(*core.bounds))
-    *_, lefts, rights = rates_and_sides(graph)(*inputs)
-    for constraint, left, right in zip(graph.constraints, lefts.T, rights.T, strict=True):
-        size, where = max(np.abs(left).max(), np.abs(right).max()), -1
-        if constraint.kind == "integral":
-            shares = (np.diff(path.edges)[:, None] * GAUSS_WEIGHTS).ravel()
-            size = max(shares @ np.abs(left[:-1]), abs(right[-1]))
-            left = np.full_like(left, shares @ left[:-1])
-        if constraint.kind == "path" and constraint.equality and not right.any():
-            size = max(size, 1.0)
-        excess = (
-            np.abs(left - right) if constraint.equality else constraint.direction * (left - right)
-        )
+    """Simulate a path's policy: the true objective, and how far each row is missed."""
+    graph, core = core.graph, core.with_horizon(path.horizon).with_decisions(path.decisions)
+    if not graph.constraints:
+        return integrate_once(core, path.controls, tol, np.empty(0)).objective[0], []
+    # Each cell's end is where a row may be dated, and is seen from within the cell.
+    times = points_in(path.edges, (*GAUSS, 1.0))
+    reported = np.column_stack([times[:, :-1], path.edges[1:]])
+    run = integrate_once(core, path.controls, tol, reported.ravel())
+    states = run.reports[0, :, : len(core.states)].reshape(*times.shape, -1)
+    inputs = arguments(core, times, states, path.controls(times).clip(*core.bounds))
+    lefts, rights = np.moveaxis(rates_and_sides(graph)(*inputs)[2:], 3, 1)
+
+    rows, labels, misses = rows_of(core), iter(row_labels(core)), []
+    firsts, lasts = rows.edges_in(path.edges)
+    weights = np.diff(path.edges)[:, None] * np.append(GAUSS_WEIGHTS, 0.0)
+    for i, (constraint, left, right) in enumerate(
+        zip(graph.constraints, lefts, rights, strict=True)
+    ):
+        size = max(np.abs(left).max(), np.abs(right).max())
         if constraint.kind == "path":
-            where = int(excess.argmax())
-        detail = f"{left[where]:.6g} against {right[where]:.6g}"
-        detail += f" at t = {at[where]:.6g}" * (constraint.kind == "path")
-        misses.append(Miss(excess[where] / (size or 1.0), constraint.label, detail))
+            worst = _excess(constraint, left, right).argmax()
+            size = max(size, float(constraint.equality and not right.any()))
+            found = [(left.flat[worst], right.flat[worst], times.flat[worst], size)]
+        else:
+            found = []
+            for row in np.flatnonzero(rows.constraint == i):
+                cells, end = slice(firsts[row], lasts[row]), (lasts[row] - 1, -1)
+                value = left[end]
+                if constraint.kind == "integral":
+                    parts = (weights * left)[cells]
+                    value, size = parts.sum(), max(np.abs(parts).sum(), abs(right[end]))
+                found.append((value, right[end], rows.end[row], size))
+        for value, limit, time, size in found:
+            excess = float(_excess(constraint, value, limit) / (size or 1.0))
+            when = time + graph.start_time
+            misses.append(Miss(excess, next(labels), constraint.kind, value, limit, when))
     return run.objective[0], misses
+
+
+def _excess(constraint: Constraint, left: Any, right: Any) -> np.ndarray:
+    return np.abs(left - right) if constraint.equality else constraint.direction * (left - right)

@@ -88,6 +88,7 @@ class Discretisation:
         states, sums, costates = found.nodes[0, :, :n], found.nodes[0, :, n:], found.costates[0]
         controls = self.controls_of(variables, values[-1])
         edges, nothing = controls.edges, Curve.constant(controls.edges, np.empty(0))
+        signs = [constraint.direction for constraint in core.graph.of_kind("integral")]
         with np.errstate(all="ignore"):
             rough = Curve.linear(edges, states), controls, Curve.linear(edges, costates)
             ends = Along(core, Path(*rough, prices, nothing), ENDS).parts()
@@ -98,7 +99,7 @@ class Discretisation:
                 prices,
                 nothing,
                 float(found.cost[0]),
-                np.diff(sums, axis=0) @ np.append(1.0, prices[: sums.shape[1] - 1]),
+                np.diff(sums, axis=0) @ np.append(1.0, prices[: len(signs)] * signs),
             )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from hcvopt.model.core import Core
 from hcvopt.solvers.trajectories.curve import merged, subdivided
 from hcvopt.solvers.trajectories.options import Division, Options, increasing_times
+from hcvopt.solvers.trajectories.rows import has_plain_rows, rows_of
 from hcvopt.solvers.trajectories.timeline import timeline
 
 
@@ -39,6 +40,18 @@ class Mesh(NamedTuple):
         return np.ascontiguousarray(np.cumsum(fresh).reshape(fresh.shape).transpose(1, 2, 0)) - 1
 
 
+class Stretch(NamedTuple):
+    """A free horizon from `low` to `high`. The cells after `anchor` stretch with it."""
+
+    low: float
+    high: float
+    anchor: float = 0.0
+
+    def rates(self, edges: np.ndarray) -> np.ndarray:
+        """How far each edge moves when the horizon grows by one."""
+        return np.maximum(edges - self.anchor, 0) / (edges[-1] - self.anchor)
+
+
 def mesh_on(core: Core, options: Options, edges: np.ndarray, held: np.ndarray) -> Mesh:
     """A mesh on these edges, which include the periods'. `held` says which controls are."""
     shape = len(edges) - 1, len(core.controls)
@@ -56,6 +69,8 @@ def required_edges(core: Core, options: Options) -> np.ndarray:
     edges = [line.edges if options.mesh is None else _edges_of(core, options.mesh, "mesh")]
     if options.periods is not None:
         edges.append(_edges_of(core, options.periods, "periods"))
+    if not has_plain_rows(core.graph):
+        edges.append(rows_of(core).end)
     return merged(line.knots, *edges)
 
 

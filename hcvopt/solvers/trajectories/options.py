@@ -116,7 +116,7 @@ class Allowance:
     def __init__(self, options: Options) -> None:
         self.iterations = 0
         self._options = options
-        self._deadline = time.monotonic() + (options.time_limit or np.inf)
+        self.deadline = time.monotonic() + (options.time_limit or np.inf)
 
     def iterations_left(self, most: int) -> int:
         """How many the next stage may take. Raises SolveError if a limit has been reached."""
@@ -124,7 +124,7 @@ class Allowance:
         if limit is not None and self.iterations >= limit:
             cause = f"No convergence within the limit of {limit} iterations."
             raise SolveError(cause, "Raise max_iterations or loosen tol.", "iteration limit")
-        if time.monotonic() > self._deadline:
+        if time.monotonic() > self.deadline:
             cause = f"No convergence within the time limit of {self._options.time_limit:g} s."
             raise SolveError(cause, "Raise time_limit or loosen tol.", "time limit")
         return most if limit is None else min(most, limit - self.iterations)

@@ -12,8 +12,8 @@ class Path(NamedTuple):
 
     states: Curve
     controls: Curve  # to be clipped to their bounds
-    costates: Curve
-    prices: np.ndarray  # the multipliers of integral and terminal constraints
+    costates: Curve  # they jump at the dates of terminal constraints
+    prices: np.ndarray  # the multiplier of each row of the integral and terminal constraints
     path_prices: Curve  # the multipliers of path constraints, per unit of time
     cost: float = np.nan
     # What the method's own quadrature gave in each cell for the cost and the priced integrals.
@@ -22,6 +22,7 @@ class Path(NamedTuple):
     slack: float = 0.0
     # What its errors were measured against, where the cost itself is too near 0.
     size: float = 0.0
+    decisions: np.ndarray = np.empty(0)
 
     @property
     def edges(self) -> np.ndarray:
@@ -31,11 +32,18 @@ class Path(NamedTuple):
     def horizon(self) -> float:
         return float(self.states.edges[-1])
 
+    def all_prices(self) -> np.ndarray:
+        """Each row's price, then the integral of each path constraint's."""
+        return np.append(self.prices, np.diff(self.path_prices.edges) @ self.path_prices.means())
+
     def on(self, edges: np.ndarray) -> "Path":
         """The same path on cells that each lie within one of its own."""
         counts = np.interp(edges, self.edges, np.append(0.0, np.cumsum(self.accrued)))
         states, controls, costates = (curve.on(edges) for curve in self[:3])
-        return Path(
-            states, controls, costates, self.prices, self.path_prices.on(edges),
-            self.cost, np.diff(counts), self.slack, self.size,
-        )  # fmt: skip
+        return self._replace(
+            states=states,
+            controls=controls,
+            costates=costates,
+            path_prices=self.path_prices.on(edges),
+            accrued=np.diff(counts),
+        )

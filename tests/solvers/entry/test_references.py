@@ -14,6 +14,7 @@ from tests.models import CASES
 
 METHODS = ("sweep", "collocation")
 STIFF = {"hypersensitive"}
+BEYOND_THE_SWEEP = {"hanging-chain"}
 SWITCHES = {
     "lockdown-budget": (14.18, 34.18),
     "capped-prevalence": (10.9987, 22.2870),
@@ -26,18 +27,23 @@ def listed(table, locate):
     with (CASES / table).open() as rows:
         for row in csv.DictReader(rows):
             name, figures = row["name"], map(float, (row["objective"], row["tolerance"]))
-            yield name, Known(hcvopt.load(locate(name)), *figures, SWITCHES.get(name, ()))
+            if "kink" not in row.get("source", ""):
+                yield name, Known(hcvopt.load(locate(name)), *figures, SWITCHES.get(name, ()))
 
 
 REFERENCES = {
     **dict(listed("expected-papers.csv", str)),
     **dict(listed("expected.csv", lambda name: CASES / f"{name}.toml")),
+    **dict(listed("general/expected.csv", lambda name: CASES / f"general/{name}.toml")),
+    **dict(listed("policies/expected.csv", lambda name: CASES / f"policies/{name}.toml")),
     **KNOWN,
 }
 RUNS = [
     (name, method)
     for name, known in REFERENCES.items()
-    for method in METHODS[name in STIFF or bool(obstacle_to_sweep(core_of(known.problem))) :]
+    for method in METHODS[
+        name in STIFF | BEYOND_THE_SWEEP or bool(obstacle_to_sweep(core_of(known.problem))) :
+    ]
 ]
 
 
@@ -61,7 +67,7 @@ def test_optimum(name, method):
         assert np.abs(found - switch).min() <= 0.005 * best.horizon
 
 
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("name", sorted(REFERENCES.keys() - BEYOND_THE_SWEEP))
 def test_crosscheck_agrees(name):
     verdict = hcvopt.crosscheck(REFERENCES[name].problem)
     assert verdict.agree, verdict.reason

@@ -1,0 +1,57 @@
+"""Derive one Core from another, with more constants and other equations.
+
+A restated graph keeps the original's symbols, so the original's expressions still hold in it.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.core import Core
+from hcvopt.model.derivation import derivation
+from hcvopt.model.graph import Graph
+
+
+class Extension(NamedTuple):
+    """A copy of a graph, for its maker to change before any use, and the symbols that it gained."""
+
+    graph: Graph
+    parameters: ca.SX
+    decisions: ca.SX
+
+
+def extended(graph: Graph, parameters: Sequence[str], decisions: Sequence[str]) -> Extension:
+    """The new constants follow those of their kind. A steady start is taken as it stands."""
+    new, added = copy.copy(graph), len(parameters) + len(decisions)
+    symbols = ca.SX.sym("c", len(parameters)), ca.SX.sym("d", len(decisions))
+    n, slots = len(graph.states), graph.decision_slots
+    old = ca.vertsplit(graph.p, [0, slots.start - n, slots.stop - n, graph.p.numel()])
+    new.p = ca.vertcat(old[0], symbols[0], old[1], symbols[1], old[2])
+    new.parameters += tuple(parameters)
+    new.decisions += tuple(decisions)
+    new.decision_slots = slice(slots.start + len(parameters), slots.stop + added)
+    new.initials = {slot + added: formula for slot, formula in graph.initials.items()}
+    new.held = {slot + added: position for slot, position in graph.held.items()}
+    new.formulas = {s: f for s, f in graph.formulas.items() if s >= n or not graph.steady_start}
+    new.steady_start, new.derived = False, {}
+    return Extension(new, *symbols)
+
+
+def core_on(core: Core, graph: Graph, parameters: Any, decisions: Any, low: Any, high: Any) -> Core:
+    """The core on an extended graph, given the new constants and the new decisions' bounds."""
+    slots = core.graph.decision_slots
+    head, own, tail = np.split(core.values, [slots.start, slots.stop])
+    lows, highs = (
+        np.append(old, np.broadcast_to(new, len(decisions)))
+        for old, new in zip(core.decision_bounds, (low, high), strict=True)
+    )
+    return core._replace(
+        graph=graph,
+        values=np.concatenate([head, parameters, own, decisions, tail]),
+        cache={},
+        derivation=derivation(graph, core.derivation.overridden.intersection(graph.formulas)),
+        decision_bounds=(lows, highs),
+    )

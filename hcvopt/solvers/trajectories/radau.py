@@ -1,0 +1,26 @@
+"""Radau's cell of three points, the implicit scheme of fifth order."""
+
+import numpy as np
+
+from hcvopt.solvers.trajectories.curve import Curve, Fractions, basis, quadrature
+
+RADAU: Fractions = (0.4 - 0.06**0.5, 0.4 + 0.06**0.5, 1.0)
+NODES: Fractions = (0.0, *RADAU)
+WEIGHTS = quadrature(RADAU)
+# From a cubic's values at the nodes to its slopes at the Radau points.
+SLOPES = basis(RADAU, 4, True) @ np.linalg.inv(basis(NODES, 4))
+
+
+def costates_from(edges: np.ndarray, multipliers: np.ndarray, drops: np.ndarray) -> Curve:
+    """Cubics from the multipliers of the equations, (cells, 3, states).
+
+    `drops` (cells, states) is how far the costates fall at the end of each cell, to 0 at the last.
+    Stationarity in a cell's first state gives the costate there. Stationarity in the others gives
+    its slope at each Radau point.
+    """
+    sums = SLOPES.T @ multipliers
+    firsts, falls = -sums[:, 0], sums[:, 1:]
+    falls[:, -1] -= drops
+    falls[:-1, -1] -= firsts[1:]
+    slopes = Curve.through(edges, RADAU, -falls / WEIGHTS[:, None]).coefficients
+    return Curve(edges, np.concatenate([firsts[:, None], slopes / [[1], [2], [3]]], axis=1))

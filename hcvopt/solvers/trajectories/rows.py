@@ -1,0 +1,86 @@
+"""The rows of the integral and terminal constraints: one for each stretch of time, or date.
+
+A row reads `direction * (left - right) <= 0`, or `== 0`. There `left` is integrated from the row's
+start to its end or, where those are equal, taken just before the end. Each row has one price.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.model.core import Core
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.solvers.trajectories.curve import merged, subdivided
+
+
+class Rows(NamedTuple):
+    """In the order of the graph's constraints, then of time. So the integral rows come first."""
+
+    constraint: np.ndarray  # its place among the graph's constraints
+    start: np.ndarray
+    end: np.ndarray
+
+    def edges_in(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At which of these edges each row starts, and at which it ends."""
+        first, last = np.rint(np.interp([self.start, self.end], edges, np.arange(len(edges))))
+        return first.astype(int), np.maximum(last, 1).astype(int)
+
+    def of_cells(self, edges: np.ndarray) -> np.ndarray:
+        """The row of each integral constraint to which each cell adds, (cells, constraints)."""
+        middles = (edges[:-1] + edges[1:]) / 2
+        _, firsts, counts = np.unique(
+            self.constraint[self.start < self.end], return_index=True, return_counts=True
+        )
+        found = np.tile(firsts, (len(middles), 1))
+        if (periodic := counts > 1).any():
+            first, count = firsts[periodic][0], counts[periodic][0]
+            found[:, periodic] += np.searchsorted(self.end[first : first + count - 1], middles)[
+                :, None
+            ]
+        return found
+
+
+def rows_of(core: Core, horizon: float | None = None) -> Rows:
+    """The rows over the core's horizon, or over the one that a solver chose."""
+    ends = np.array([0.0, core.horizon if horizon is None else horizon])
+    periods, rows = None, []
+    for i, constraint in enumerate(core.graph.of_kind("integral", "terminal")):
+        if constraint.per_period:
+            periods = _period_edges(core, ends) if periods is None else periods
+            rows += [(i, *stretch) for stretch in pairwise(periods)]
+        elif constraint.kind == "integral":
+            rows.append((i, *ends))
+        else:
+            date = min(constraint.time or np.inf, ends[1])
+            rows.append((i, date, date))
+    places, start, end = np.reshape(rows, (-1, 3)).T
+    return Rows(places.astype(int), start, end)
+
+
+@per_graph
+def has_plain_rows(graph: Graph) -> bool:
+    """Whether each constraint is one row that ends at the horizon."""
+    return not any(c.per_period or c.time is not None for c in graph.constraints)
+
+
+def owners_of(core: Core, horizon: float | None = None) -> np.ndarray:
+    """The place among the graph's constraints of each row, then of each path constraint."""
+    count, paths = len(core.graph.constraints), len(core.graph.of_kind("path"))
+    return np.append(rows_of(core, horizon).constraint, np.arange(count - paths, count))
+
+
+def row_labels(core: Core, horizon: float | None = None) -> list[str]:
+    """In the user's times: `per_period 2025: spend <= budget`. Path constraints follow the rows."""
+    graph, labels = core.graph, []
+    for place, start, _ in zip(*rows_of(core, horizon), strict=True):
+        constraint = graph.constraints[place]
+        when = f" {start + graph.start_time:.10g}" * constraint.per_period
+        labels.append(constraint.label.replace(":", f"{when}:", 1))
+    return labels + [constraint.label for constraint in graph.of_kind("path")]
+
+
+def _period_edges(core: Core, ends: np.ndarray) -> np.ndarray:
+    if isinstance(core.periods, tuple):
+        return merged(ends, np.array(core.periods))
+    return subdivided(ends, core.periods or 1)
