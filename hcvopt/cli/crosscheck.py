@@ -13,6 +13,8 @@ def run(
     tol: options.TolOption = 1e-6,
     settings: options.SetOption = None,
     scenario: options.ScenarioOption = None,
+    controls: options.ControlsOption = None,
+    cost: options.CostOption = None,
     periods: solutions.PeriodsOption = None,
     mesh: solutions.MeshOption = None,
     relaxation: solutions.RelaxationOption = None,
@@ -27,7 +29,7 @@ def run(
     from hcvopt.documents import results
     from hcvopt.solvers.entry.crosscheck import crosscheck
 
-    problem = options.load_problem(name, settings, scenario)
+    problem = options.posed(options.load_problem(name, settings, scenario), controls, cost)
     plot = options.plot_name("trajectories", format)
     names = [*solutions.file_names(plot, optimised=True), "checks.csv"]
     output = options.Output(out, overwrite, names)

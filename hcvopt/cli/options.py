@@ -32,6 +32,14 @@ SetOption = Annotated[
 ScenarioOption = Annotated[
     str | None, option("--scenario", "Start from one of the problem's named scenarios.", "NAME")
 ]
+ControlsOption = Annotated[
+    list[str] | None,
+    option("--control", "Make this parameter a control, within these bounds.", "NAME=LOW,HIGH"),
+]
+CostOption = Annotated[
+    str | None,
+    option("--cost", "Make the integral of this the objective.", "FORMULA"),
+]
 JsonOption = Annotated[bool, option("--json", "Print one JSON object instead of tables.")]
 OutOption = Annotated[Path | None, option("--out", "Write tables and plots to this folder.", "DIR")]
 OverwriteOption = Annotated[bool, option("--overwrite", "Replace files that exist.")]
@@ -55,6 +63,23 @@ def load_problem(
         return problem.with_values(**values)
     except ProblemError as error:
         raise ProblemError(f"--set: {error}") from None
+
+
+def posed(problem: "Problem", controls: Iterable[str] | None, cost: str | None) -> "Problem":
+    """The problem, with the controls of `--control` and the objective of `--cost`."""
+    bounds = {}
+    for name, text in texts(problem, controls, "--control").items():
+        if len(ends := [end.strip() for end in text.split(",")]) != 2:
+            raise ProblemError(f"--control: expected {name}=LOW,HIGH, but found '{name}={text}'.")
+        bounds[name] = [
+            float(end) if end in ("inf", "-inf") else number(end, f"--control {name}")
+            for end in ends
+        ]
+    try:
+        problem = problem.with_controls(**bounds) if bounds else problem
+    except ProblemError as error:
+        raise ProblemError(f"--control: {error}") from None
+    return problem if cost is None else problem.replace(objective={"running": cost})
 
 
 def choose(name: str, options: Mapping[str, Any], flag: str) -> Any:

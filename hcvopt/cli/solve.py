@@ -20,6 +20,8 @@ def run(
     tol: options.TolOption = 1e-6,
     settings: options.SetOption = None,
     scenario: options.ScenarioOption = None,
+    controls: options.ControlsOption = None,
+    cost: options.CostOption = None,
     periods: solutions.PeriodsOption = None,
     mesh: solutions.MeshOption = None,
     relaxation: solutions.RelaxationOption = None,
@@ -45,7 +47,7 @@ def run(
     """Find the optimal controls."""
     from hcvopt.documents.results import without_intervention
 
-    problem = options.load_problem(name, settings, scenario)
+    problem = options.posed(options.load_problem(name, settings, scenario), controls, cost)
     plot = options.plot_name("trajectories", format)
     output = options.Output(out, overwrite, solutions.file_names(plot, optimised=True))
     chosen = solutions.given(

@@ -10,7 +10,7 @@ import sympy as sp
 
 from hcvopt.documents.latex import math_name, verbatim
 from hcvopt.errors import ProblemError
-from hcvopt.model.expression import Expression, canonical, parse
+from hcvopt.model.expression import TIME, Expression, canonical, parse
 from hcvopt.model.problem import Problem
 
 MAX_NAMES = 2_000
@@ -39,6 +39,12 @@ class Step(sp.Function):
     @classmethod
     def eval(cls, value: sp.Expr) -> sp.Expr | None:
         return sp.Integer(bool(value >= 0)) if value.is_comparable else None
+
+
+class Floor(Step):
+    @classmethod
+    def eval(cls, value: sp.Expr) -> sp.Expr | None:
+        return sp.floor(value) if value.is_comparable else None
 
 
 class Abs(sp.Function):
@@ -96,6 +102,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log10": lambda value: sp.log(value) / sp.log(10),
     "abs": Abs,
     "step": Step,
+    "floor": Floor,
+    "switch": lambda value, then, otherwise: Step(value) * then + (1 - Step(value)) * otherwise,
     "min": lambda *values: reduce(Min, values),
     "max": lambda *values: reduce(Max, values),
 }
@@ -114,7 +122,7 @@ class Algebra:
         self._taken: set[str] = set()
         self.names = {canonical(name): self._new(name) for name in own}
         self.t = self.fresh("t", "time")
-        self.names = {"t": self.t, "pi": sp.pi} | self.names
+        self.names = {"t": self.t, TIME: self.t, "pi": sp.pi} | self.names
         self.states = self.symbols(problem.states)
         self.controls = self.symbols(problem.controls)
         self.inputs = self.symbols(problem.inputs)

@@ -127,6 +127,7 @@ class _Latex(_Readable, LatexPrinter):
             "At": "{}({})",
             "Integral": r"\int_0^{{{2}}} ({0}) \, d{{{1}}}",
             "Step": r"\operatorname{{step}}({})",
+            "Floor": r"\lfloor {} \rfloor",
             "Abs": r"\lvert {} \rvert",
             "Min": r"\min({}, {})",
             "Max": r"\max({}, {})",

@@ -14,9 +14,12 @@ from hcvopt.io.headers import respelling
 MAX_NESTING = 100
 MAX_LENGTH = 1_000_000
 
-_UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh abs step"
+_UNARY = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh abs step floor"
 # The fewest and the most arguments of each function.
 FUNCTIONS = dict.fromkeys(_UNARY.split(), (1, 1)) | {"min": (2, 1000), "max": (2, 1000)}
+FUNCTIONS |= {"switch": (3, 3)}
+# The time under a spelling that no name can hide, as a parameter called t hides t.
+TIME = "time()"
 _SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -158,6 +161,8 @@ def constant(text: str, place: str) -> float:
     """The value of arithmetic on numbers alone, such as 1/52."""
     functions: dict[str, Callable[..., Any]] = {"abs": abs, "min": min, "max": max}
     functions |= {"step": lambda value: float(value >= 0)}
+    functions |= {"switch": lambda value, then, otherwise: then if value >= 0 else otherwise}
+    functions |= {"floor": lambda value: float(math.floor(value))}
     functions |= {name: getattr(math, name) for name in FUNCTIONS if name not in functions}
     expression = parse(text, place)
     for name, column in expression.names.items():
@@ -307,6 +312,8 @@ class _Parser:
 
     def call(self, name: Token) -> None:
         function = _SYNONYMS.get(name.text, name.text[:60])
+        if function == "time" and self.take(")"):
+            return self.output.append(Operation("name", TIME, 0, name.column))
         if function == "initial":
             inner = "".join(self.argument().split())
             self.output.append(Operation("initial", inner, 1, name.column))
@@ -332,6 +339,7 @@ class _Parser:
         fewest, most = FUNCTIONS[function]
         if not fewest <= arity <= most:
             wanted = "one argument" if most == 1 else f"{fewest} to {most} arguments"
+            wanted = f"{most} arguments" if fewest == most > 1 else wanted
             self.fail(f"{function} takes {wanted}, not {arity}.", name)
         self.apply(function, arity, name)
 

@@ -12,17 +12,19 @@ import casadi as ca
 
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model.constraints import KINDS, Constraint, lists_of
-from hcvopt.model.expression import Expression, MisuseError, canonical, parse, parse_relation
+from hcvopt.model.expression import TIME, Expression, MisuseError, canonical, parse, parse_relation
 from hcvopt.model.pointwise import SYMBOLIC_LOCK as SYMBOLIC_LOCK
 from hcvopt.model.sections import Derived
 
 T = TypeVar("T")
 
-_SAME_NAME = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh"
+_SAME_NAME = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh floor"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in _SAME_NAME.split()},
     "abs": ca.fabs,
     "step": lambda value: value >= 0,
+    # Unlike a product with a step, this is untouched by a NaN in the branch not taken.
+    "switch": lambda value, then, otherwise: ca.if_else(value >= 0, then, otherwise),
     "min": lambda *values: reduce(ca.fmin, values),
     "max": lambda *values: reduce(ca.fmax, values),
 }
@@ -62,6 +64,7 @@ class Graph:
         self.derived: dict[Any, Any] = {}
 
         self.names: dict[str, ca.SX] = {"t": self.t + self.start_time, "pi": ca.SX(math.pi)}
+        self.names[TIME] = self.names["t"]
         own = [name for section in sections for name in section]
         symbols = ca.vertcat(self.x, self.p, self.u, self.w).elements()
         self.names.update(zip(map(canonical, own), symbols, strict=True))

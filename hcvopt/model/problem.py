@@ -11,6 +11,7 @@ from hcvopt.errors import ModelWarning, ProblemError
 from hcvopt.io.headers import respelling
 from hcvopt.model import description, references
 from hcvopt.model import sections as check
+from hcvopt.model.controls import controlled, strategies_kept
 from hcvopt.model.derivation import Derivation, derivation
 from hcvopt.model.doubts import doubts
 from hcvopt.model.expression import canonical
@@ -127,6 +128,15 @@ class Problem(Statement):
         if "sources" not in sections:
             copy.__dict__["sources"] = _sources_that_fit(self, copy)
         return copy
+
+    def with_controls(self, /, **bounds: Any) -> "Problem":
+        """A copy in which these parameters or definitions are controls, within (low, high).
+
+        Parameters derived from them become definitions, and initial states keep their values.
+        If the bounds allow it, the strategy "original" holds them at the values that they had.
+        """
+        copy = self.replace(**controlled(self, self.to_dict(), bounds))
+        return copy.replace(strategies=strategies_kept(self, copy))
 
     def to_dict(self) -> dict[str, Any]:
         """The sections as plain data, which `Problem(**sections)` accepts."""

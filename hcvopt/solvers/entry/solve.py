@@ -70,7 +70,8 @@ def require_solvable(problem: Problem, options: Options) -> None:
     if forcing(problem.graph).feedback_jump:
         raise ProblemError(
             "step() of a state or a control has no derivative for the costates to follow, so the "
-            "problem can only be simulated. Smooth it, as in (1 + tanh(x/width))/2."
+            "problem can only be simulated. Nor has switch() or floor(). Smooth it, as in "
+            "(1 + tanh(x/width))/2."
         )
     if (options.method == "sweep" or options.relaxation) and (
         what := obstacle_to_sweep(core_of(problem))

@@ -14,6 +14,7 @@ from hcvopt.solvers.trajectories.intervals import Enclosure, Interval
 _KINKS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
 _JUMPS = {ca.OP_LE, ca.OP_LT}
 _SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE}
+_PRODUCTS = {ca.OP_MUL, ca.OP_IF_ELSE_ZERO, ca.OP_NOT}  # A switch multiplies by 1 or 0.
 
 
 class Signals:
@@ -80,7 +81,7 @@ class _Dependence(NamedTuple):
         timed = [operand.timed for operand in operands]
         linear = operation in _SUMS or (operation == ca.OP_MUL and not all(timed))
         linear |= operation == ca.OP_DIV and not timed[1]
-        switch = any(timed) and operation in _KINKS | _JUMPS | {ca.OP_TAN}
+        switch = any(timed) and operation in _KINKS | _JUMPS | {ca.OP_TAN, ca.OP_FLOOR}
         return cls(
             any(timed),
             any(operand.fed for operand in operands),
@@ -109,12 +110,14 @@ def forcing(graph: Graph) -> Forcing:
         elif operation != ca.OP_OUTPUT:
             operands = [held[register] for register in reads]
             own = held[target] = _Dependence.of(operation, operands)
-            feedback_jump |= own.fed and operation in _JUMPS
+            feedback_jump |= own.fed and operation in _JUMPS | {ca.OP_FLOOR}
             if own.fed or not own.timed:
                 continue
             if operation == ca.OP_TAN:  # It jumps at its poles, as the sawtooth atan(tan(t)) does.
                 groups.setdefault(own.depth, []).append((ca.cos(nodes[k].dep(0)), True))
                 waves.append(ca.sin(nodes[k].dep(0)))
+            elif operation == ca.OP_FLOOR:
+                groups.setdefault(own.depth, []).append((ca.sin(ca.pi * nodes[k].dep(0)), True))
             elif operation in _KINKS | _JUMPS:
                 trigger = nodes[k].dep(0) - (nodes[k].dep(1) if len(reads) > 1 else 0)
                 trigger *= -1 if operation == ca.OP_LT else 1  # As a < b is not b <= a.
@@ -140,7 +143,7 @@ def forcing(graph: Graph) -> Forcing:
 
 def _is_gentle(operation: int, operands: list[_Dependence]) -> bool:
     """Whether an operation adds no feature that a coarse mesh could miss, as discounting does."""
-    if operation in _SUMS | {ca.OP_MUL} or (operation == ca.OP_DIV and not operands[1].timed):
+    if operation in _SUMS | _PRODUCTS or (operation == ca.OP_DIV and not operands[1].timed):
         return True
     growth = operation == ca.OP_EXP or (operation == ca.OP_POW and not operands[0].timed)
     return growth and operands[-1].straight

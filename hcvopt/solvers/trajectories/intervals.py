@@ -118,6 +118,7 @@ _RULES: dict[int, Rule] = {
     ca.OP_TANH: _increasing(np.tanh),
     ca.OP_FABS: _magnitude,
     ca.OP_SIGN: _increasing(np.sign),
+    ca.OP_FLOOR: _increasing(np.floor),
     ca.OP_FMIN: lambda a, b: Interval(*np.minimum(a, b)),
     ca.OP_FMAX: lambda a, b: Interval(*np.maximum(a, b)),
     ca.OP_LE: lambda a, b: _truth(a.high <= b.low, a.low <= b.high),

@@ -120,7 +120,9 @@ def _cover(
     edges = merged(knots, np.linspace(0, core.horizon, _FIRST_CELLS + 1))
     # Only at a knot is there a side to choose. Elsewhere no gap may be left for a pulse.
     inset, exact = points_in(edges, ENDS), np.column_stack([edges[:-1], edges[1:]])
-    cells, done = np.where(np.isin(exact, knots), inset, exact), []
+    # An edge just before a knot has taken its place.
+    at_knot = knots[np.searchsorted(knots, exact)] - exact <= INSET * core.horizon
+    cells, done = np.where(at_knot, inset, exact), []
     watched, poles = (np.full(signals.formulas.numel(), value) for value in (True, False))
     while len(cells):
         samples = signals.at(core, cells @ _THREE_POINTS)
