@@ -29,6 +29,7 @@ from hcvopt.solvers.refinement.marking import (
     PATH_SLACK,
     Attempt,
     pieces_for,
+    pricing_cells,
 )
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, required_edges
@@ -56,6 +57,8 @@ _GRADIENT_GAP = 1e-3
 _SAME_OPTIMUM = 0.7
 # Around switches and junctions, a cell is cut for the costates only if it wants so many pieces.
 _WORTH_CUTTING = 1.5
+# `tol` places a touch or a switch to its square root, and prices need a finer place.
+_PRICING_PIECES = 16
 # A restart is worth a round if H promises this share of `tol`.
 _WORTH_RESTARTING = 0.1
 # On a given mesh, restarts end once they replace less than this share of each stretch.
@@ -151,6 +154,7 @@ class Refinement:
         answer = self._answer
         # The gradient feels the square root of the gap.
         exact = answer.report.gap.sum() <= _GRADIENT_GAP * self.options.tol * answer.size
+        exact = exact and not pricing_cells(self.core, answer).any()
         return gradient_along(self.core, (answer if exact else self._sharpened).path)
 
     @property
@@ -171,6 +175,7 @@ class Refinement:
             pieces[report.active | (rough < _WORTH_CUTTING)] = 1
         else:
             pieces = pieces.clip(pieces_for(self.core, attempt, _SHARPER * tol, self.method.order))
+        pieces[pricing_cells(self.core, attempt)] = _PRICING_PIECES
         if self.options.mesh or pieces.max() == 1:
             return attempt
         mesh = mesh.split(self._rounded(pieces, attempt.errors))

@@ -7,7 +7,7 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, KINDS, kinds_of
+from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, KINDS, kinds_of, runs_of
 from hcvopt.solvers.optimality.error_estimate import Audit, audit
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.scaling import AT_REST, compartments
@@ -50,6 +50,8 @@ _NEAR_VIOLATION, _VIOLATION_MARGIN, _VIOLATION_ORDER = 0.8, 3, 3
 _AIM, _BOLDEST_AIM = 0.4, 1e-4
 # A cell could gain from another control if it promises this share of its part of `tol`.
 _IMPROVABLE = 1e-3
+# A touch has its multiplier on at most so many cells, each with this share of the constraint's.
+_TOUCH_CELLS, _PRICED = 2, 1e-4
 # Keeps a count that is whole but for rounding from being rounded up.
 _ROUNDING = 1e-6
 
@@ -157,6 +159,24 @@ def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarr
         roots, goal = errors ** (1 / (order + 1)), max(_AIM * tol, _BOLDEST_AIM * errors.sum())
         pieces = np.fmax(pieces, (roots * (roots.sum() / goal) ** (1 / order)) ** boost)
     return np.ceil(pieces).clip(1, MAX_PIECES).astype(int)
+
+
+def pricing_cells(core: Core, attempt: Attempt) -> np.ndarray:
+    """The cells whose width the prices feel at first order, though the objective does not.
+
+    There a path constraint only touches its limit, or a control switches as a priced row dictates.
+    """
+    mesh, path, report = attempt[:3]
+    masses = np.abs(path.path_prices.means()) * mesh.widths[:, None]
+    found = np.zeros(len(masses), bool)
+    for priced in (masses > _PRICED * masses.sum(axis=0)).T:
+        for first, stop in runs_of(priced):
+            if priced[first] and stop - first <= _TOUCH_CELLS:
+                found[first : stop + 1] = True
+    if path.prices.any() and mesh.period is None and core.controls:
+        kinds = kinds_of(path.controls.means(), *core.bounds)
+        found |= (_beside_changes(kinds, kinds) & report.flat).any(axis=1)
+    return found
 
 
 def _beside_changes(firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
