@@ -4,15 +4,19 @@ A restated graph keeps the original's symbols, so the original's expressions sti
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from hcvopt.model.constraints import Constraint
 from hcvopt.model.core import Core
 from hcvopt.model.derivation import derivation
 from hcvopt.model.graph import Graph
+from hcvopt.solvers.trajectories.optimum import Optimum, Source
+from hcvopt.solvers.trajectories.path import Path
 
 
 class Extension(NamedTuple):
@@ -40,6 +44,20 @@ def extended(graph: Graph, parameters: Sequence[str], decisions: Sequence[str]) 
     return Extension(new, *symbols)
 
 
+def with_conditions(graph: Graph, left: ca.SX, relation: str, right: ca.SX, label: str) -> Graph:
+    """An extended graph, given conditions on its constants. They become its last rows."""
+    conditions = (
+        Constraint("terminal", label, one, relation, other, label, label, "", "")
+        for one, other in zip(left.elements(), right.elements(), strict=True)
+    )
+    graph.constraints = (
+        *graph.of_kind("integral", "terminal"),
+        *conditions,
+        *graph.of_kind("path"),
+    )
+    return graph
+
+
 def core_on(core: Core, graph: Graph, parameters: Any, decisions: Any, low: Any, high: Any) -> Core:
     """The core on an extended graph, given the new constants and the new decisions' bounds."""
     slots = core.graph.decision_slots
@@ -55,3 +73,20 @@ def core_on(core: Core, graph: Graph, parameters: Any, decisions: Any, low: Any,
         derivation=derivation(graph, core.derivation.overridden.intersection(graph.formulas)),
         decision_bounds=(lows, highs),
     )
+
+
+class _Restored:
+    def __init__(self, source: Source, back: Callable[[Path], Path]) -> None:
+        self._source, self._back = source, back
+
+    @cached_property
+    def path(self) -> Path:
+        return self._back(self._source.path)
+
+    def gradient(self) -> None:
+        return None
+
+
+def restored(found: Optimum, back: Callable[[Path], Path]) -> Optimum:
+    """The optimum of a restated core as the original's, given the way `back` for its path."""
+    return found._replace(source=_Restored(found.source, back))

@@ -57,7 +57,7 @@ def mesh_on(core: Core, options: Options, edges: np.ndarray, held: np.ndarray) -
     shape = len(edges) - 1, len(core.controls)
     if options.periods is None:
         return Mesh(edges, np.broadcast_to(held, shape))
-    changes = _edges_of(core, options.periods, "periods")
+    changes = period_edges(core, options.periods)
     return Mesh(
         edges, np.ones(shape, bool), np.searchsorted(changes, edges[:-1] / 2 + edges[1:] / 2)
     )
@@ -68,10 +68,14 @@ def required_edges(core: Core, options: Options) -> np.ndarray:
     line = timeline(core)
     edges = [line.edges if options.mesh is None else _edges_of(core, options.mesh, "mesh")]
     if options.periods is not None:
-        edges.append(_edges_of(core, options.periods, "periods"))
+        edges.append(period_edges(core, options.periods))
     if not has_plain_rows(core.graph):
         edges.append(rows_of(core).end)
     return merged(line.knots, *edges)
+
+
+def period_edges(core: Core, periods: Division) -> np.ndarray:
+    return _edges_of(core, periods, "periods")
 
 
 def _edges_of(core: Core, division: Division, place: str) -> np.ndarray:
