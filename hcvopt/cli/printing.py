@@ -107,8 +107,9 @@ def _plain(value: Any) -> Any:
 
 @contextmanager
 def working(as_json: bool = False) -> Iterator[None]:
-    """Around the work: say once that it compiles, and give a failure its JSON object too."""
+    """Around the work: say that it compiles, show progress, and give a failure its JSON too."""
     from hcvopt.codegen.cache import on_compile
+    from hcvopt.solvers.trajectories.options import on_progress
 
     said = False
 
@@ -119,6 +120,7 @@ def working(as_json: bool = False) -> Iterator[None]:
         said = True
 
     on_compile.append(announce)
+    on_progress.append(notice)
     try:
         yield
     except SolveError as error:
@@ -128,3 +130,4 @@ def working(as_json: bool = False) -> Iterator[None]:
         raise
     finally:
         on_compile.remove(announce)
+        on_progress.remove(notice)

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from hcvopt.codegen.cache import compiled
+from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
 LANES = 16
 _ARGUMENT_COUNTS = {"sweep": 9, "evaluate": 11, "simulate": 7}
+_ARGUMENT_COUNTS |= {"forward": 6, "backward": 6, "tangents": 12}
 _ALIGNMENT = 64
 _local = threading.local()
 
@@ -22,14 +24,18 @@ _local = threading.local()
 def compile_entry(kernel: str, width: int, name: str) -> Any:
     from numba import cfunc, from_dtype, types
 
-    from hcvopt_kernels import rk4, sweep, tsit5
+    from hcvopt_kernels import rk4, shooting, sweep, tsit5
     from hcvopt_kernels.lanes import OPTIONS, Rows
 
     model, mesh = from_dtype(MODEL), from_dtype(MESH)
+    run = [from_dtype(CIRCUIT), from_dtype(RUN)]
     entries: dict[str, tuple[Any, list[Any]]] = {
         "sweep": (sweep.run, [model, from_dtype(SWEEP)]),
         "evaluate": (rk4.evaluate, [model, mesh]),
         "simulate": (tsit5.run, [model, from_dtype(SIMULATION)]),
+        "forward": (shooting.forward, run),
+        "backward": (shooting.backward, run),
+        "tangents": (shooting.tangents, [*run, *[Rows(width)] * 5]),
     }
     function, records = entries[kernel]
     renamed = FunctionType(function.__code__, function.__globals__)

@@ -21,6 +21,8 @@ from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions
 from hcvopt.solvers.trajectories.path import Path
 
 BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
+# Damping takes a dense solve in each cell. With more states than this, the error is overstated.
+_MOST_DAMPED = 100
 
 
 class Audit(NamedTuple):
@@ -85,11 +87,12 @@ def costate_error(core: Core, path: Path) -> np.ndarray:
     along, widths = Along(core, path, GAUSS), np.diff(path.edges)[:, None, None]
     residual = widths * along.parts().pull + path.costates.rises(GAUSS)
     # A stiff mode has a large residual, but forgets it at once. An implicit step does likewise.
-    n, middles = len(core.states), Along(core, path, (0.5,)).inputs()[:5]
-    transposed = np.nan_to_num(_jacobian(core.graph)(*middles)[0], posinf=0, neginf=0)
-    damping = np.eye(n) - 0.2 * widths * transposed.reshape(-1, n, n)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
+    if (n := len(core.states)) <= _MOST_DAMPED:
+        middles = Along(core, path, (0.5,)).inputs()[:5]
+        transposed = np.nan_to_num(_jacobian(core.graph)(*middles)[0], posinf=0, neginf=0)
+        damping = np.eye(n) - 0.2 * widths * transposed.reshape(-1, n, n)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
     # A costate that is nearly nothing in the objective's terms is only noise.
     least = 1e-4 * np.abs(along.costates * along.states).max() / _peaks(along.states)
     return _local_error(residual, np.maximum(_peaks(along.costates), least))

@@ -35,6 +35,7 @@ class InitialGuess(NamedTuple):
     failure: SolveError | None  # what went wrong, if it did under every policy
     decisions: np.ndarray
     violation: float = np.inf  # roughly, of all constraints, each relative to its size
+    given: bool = False  # whether it follows a start that the caller gave
 
     def path(self, core: Core) -> Path:
         """As a Path, with no costates or multipliers yet."""
@@ -54,7 +55,7 @@ def first_horizon(low: float, high: float) -> float:
 def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
     """Follow the given start, with the core's decisions, or else the best constant policy."""
     if start is not None and (found := _best_policy(core, start)).failure is None:
-        return found
+        return found._replace(given=True)
     if not core.graph.decisions:
         return _best_policy(core, None)
     guesses, failure = [], None

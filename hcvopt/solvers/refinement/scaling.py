@@ -22,6 +22,8 @@ _FAR_WIDER = 1e3
 _FLOOR = -0.1
 # Compartments are recognised at so many random points, with the controls no larger than this.
 _SAMPLES, _LARGEST_CONTROL = 16, 1e9
+# The states of a large model are emptied in so many groups, or the test would take their square.
+_GROUPS = 16
 
 
 class Scales(NamedTuple):
@@ -92,10 +94,14 @@ def compartments(core: Core, initial: InitialGuess) -> np.ndarray:
     found = initial.states.coefficients[:, 0].min(axis=0) >= -AT_REST * initial.peaks
     # The guess says nothing of the sign of a start that is still to be decided.
     found[[slot for slot in core.derivation.decided if slot < n]] = False
+    groups = random.permuted(np.tile(np.arange(n) % _GROUPS, (count, 1, 1)), axis=2)
+    emptied = groups == np.arange(min(n, _GROUPS))[:, None]
     for _ in range(n):
-        x = sizes * np.where(found, 1.0, signs) * (1 - np.eye(n))
+        x = sizes * np.where(found, 1.0, signs) * ~emptied
         rates = rates_and_sides(core.graph)(*arguments(core, t, x, u))[0]
-        kept = found & (np.diagonal(rates, axis1=1, axis2=2) >= 0).all(axis=0)
+        own = np.take_along_axis(rates, groups, axis=1)[:, 0]
+        # States that are emptied together may make a share 0/0, which shows nothing.
+        kept = found & ((own >= 0) | (np.isnan(own) & (n > _GROUPS))).all(axis=0)
         if (kept == found).all():
             break
         found = kept

@@ -13,6 +13,7 @@ from hcvopt.solvers.refinement.loop import MethodClass, Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
 from hcvopt.solvers.selection.feasibility import refine_or_explain
 from hcvopt.solvers.sweep.method import Sweep
+from hcvopt.solvers.sweep.reduced.method import ReducedSweep
 from hcvopt.solvers.sweep.stiffness import STIFF_RATIO, stiffness, too_stiff
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Stretch
@@ -36,6 +37,12 @@ def by_sweep(core: Core, options: Options, start: Curve | None, allowance: Allow
         if doubtful and not chosen and stiffness(core, initial.path(core)) > STIFF_RATIO:
             raise too_stiff(error.last_iterate) from None
         raise
+
+
+def by_reduced_sweep(
+    core: Core, options: Options, start: Curve | None, allowance: Allowance
+) -> Optimum:
+    return optimise(ReducedSweep, core, options, start, allowance)
 
 
 def by_collocation(

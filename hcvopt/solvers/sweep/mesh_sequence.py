@@ -13,6 +13,7 @@ from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import has_plain_rows
 from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
@@ -76,6 +77,11 @@ def suits_sequence(core: Core, options: Options) -> bool:
     Over periods they do not switch, but the kernel cannot look for a lower minimum there.
     """
     if options.mesh or options.relaxation or options.max_iterations or options.verbose:
+        return False
+    graph = core.graph
+    if graph.decisions or (
+        graph.constraints and (graph.of_kind("path") or not has_plain_rows(graph))
+    ):
         return False
     shape = shape_of(core.graph)
     return not (shape.affine.any() if options.periods is None else shape.curved)

@@ -1,7 +1,8 @@
 """The settings of a solve, checked."""
 
+import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,6 +14,11 @@ METHODS = ("auto", "sweep", "collocation")
 MAX_CELLS = 100_000
 MAX_TIMES = 1_000_000
 _TIGHTEST = 1e-13
+
+# Seconds between two reports of progress. A shorter solve makes none.
+_REPORT_GAP = 2.0
+# Each is given every report of progress, so that a front end can show it.
+on_progress: list[Callable[[str], None]] = []
 
 Division = int | tuple[float, ...]
 
@@ -117,6 +123,20 @@ class Allowance:
         self.iterations = 0
         self._options = options
         self.deadline = time.monotonic() + (options.time_limit or np.inf)
+        self._reported = time.monotonic()
+
+    def report(self, method: str, objective: float, violation: float) -> None:
+        """Say how a long solve is going, unless that was said just now."""
+        if time.monotonic() < self._reported + _REPORT_GAP:
+            return
+        self._reported = time.monotonic()
+        text = f"{method}: {self.iterations} iterations, objective {objective:.7g}"
+        text += f", constraints missed by {violation:.1e}" * bool(violation > 0)
+        if self._options.verbose:
+            print(text, file=sys.stderr)
+        else:
+            for show in on_progress:
+                show(text)
 
     def iterations_left(self, most: int) -> int:
         """How many the next stage may take. Raises SolveError if a limit has been reached."""

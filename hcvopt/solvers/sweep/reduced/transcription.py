@@ -1,0 +1,173 @@
+"""A problem on one mesh as a dense program: RK4 steps from the unknowns to the rows.
+
+The unknowns are the decisions, then the controls' values in order of time. The rows are the cost,
+those of the integral and terminal constraints, then each path constraint at three points a cell.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.codegen.circuit import Circuit, Listing
+from hcvopt.model.core import Core
+from hcvopt.model.graph import SYMBOLIC_LOCK, Graph
+from hcvopt.solvers.sweep.reduced.shooting import Shooting
+from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in, quadrature
+from hcvopt.solvers.trajectories.mesh import Mesh
+from hcvopt.solvers.trajectories.rows import rows_of
+
+# Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
+POINT = [0, 1, 1, 2]
+_LEAD = np.array([0.5, 0.5, 1.0, 0.0])
+_WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
+_UNREAD = -1
+
+
+class Part(IntEnum):
+    """What a stage evaluates, and what it reads into rows."""
+
+    START = 0  # the initial states
+    STEP = 1  # the rates; the running cost, each integrand, both sides of each path constraint
+    DATE = 2  # the terminal cost, and both sides of each terminal constraint
+    LIMIT = 3  # the right side of each integral constraint
+
+
+class Stages(NamedTuple):
+    """Some stages of one part, each with the cell whose controls it sees."""
+
+    part: Part
+    cell: np.ndarray
+    point: np.ndarray
+    lead: np.ndarray
+    weight: np.ndarray
+    rows: np.ndarray  # (stages, readings)
+
+
+def _sides(graph: Graph, kind: str) -> list[ca.SX]:
+    return [s for c in graph.of_kind(kind) for s in (c.direction * c.left, -c.direction * c.right)]
+
+
+def _listings(core: Core) -> list[Listing]:
+    graph, n = core.graph, len(core.states)
+    values, chosen = ca.vertcat(graph.x, graph.p), core.derivation.chosen
+    decisions, numbers = ca.SX.sym("d", len(graph.decisions)), ca.SX.sym("v", values.numel())
+    given = ca.SX(numbers)
+    given[graph.decision_slots] = decisions
+    start, constants = ca.vertsplit(ca.substitute(chosen, values, given), [0, n, values.numel()])
+    integrals, none = _sides(graph, "integral"), ca.SX(0, 1)
+    parts = {
+        Part.START: (start, []),
+        Part.STEP: (
+            graph.rates,
+            [graph.sign * graph.running, *integrals[::2], *_sides(graph, "path")],
+        ),
+        Part.DATE: (none, [graph.sign * graph.terminal, *_sides(graph, "terminal")]),
+        Part.LIMIT: (none, integrals[1::2]),
+    }
+    inputs, listings = ca.vertcat(graph.x, graph.u, decisions, graph.t, graph.w), []
+    for rates, readings in parts.values():
+        outputs = ca.substitute([rates, ca.vertcat(none, *readings)], [graph.p], [constants])
+        listings.append(Listing.of(inputs, numbers, *outputs))
+    return listings
+
+
+def circuit_of(core: Core) -> Circuit:
+    """The model at its present values. The last one made is kept."""
+    graph, values = core.graph, core.values[:-1]
+    with SYMBOLIC_LOCK:
+        if (key := ("listings", core.derivation)) not in graph.derived:
+            graph.derived[key] = _listings(core)
+        kept = graph.derived.get("circuit")
+        if kept is None or kept[0] != (made_from := (key, values.tobytes())):
+            choices = len(graph.controls) + len(graph.decisions)
+            shape = len(graph.states), choices, 1 + len(graph.inputs)
+            made_from = key, values.tobytes()
+            kept = graph.derived["circuit"] = made_from, Circuit(graph.derived[key], values, shape)
+    return kept[1]
+
+
+class Transcription:
+    """`columns` (cells, 3, controls) and `path_rows` (cells, 3, paths) number each point's."""
+
+    def __init__(self, core: Core, mesh: Mesh) -> None:
+        self.core, self.mesh, self.dated = core, mesh, rows_of(core)
+        graph, cells = core.graph, len(mesh.held)
+        self.decisions = len(graph.decisions)
+        self.columns = self.decisions + _in_order_of_time(mesh.variables())
+        size = max(self.decisions, self.columns.max(initial=-1) + 1)
+        self.bounds = np.empty((2, size))
+        self.bounds[:, : self.decisions] = core.decision_bounds
+        self.bounds[:, self.columns] = np.array(core.bounds)[:, None, None]
+
+        paths, first = graph.of_kind("path"), 1 + len(self.dated.constraint)
+        self.path_rows = first + np.arange(3 * cells * len(paths)).reshape(cells, 3, len(paths))
+        # The time that each point stands for, by which its path rows are weighted.
+        self.spans = mesh.widths[:, None] * quadrature(SIMPSON)
+        kinds = [graph.constraints[i] for i in self.dated.constraint] + [*paths] * (3 * cells)
+        self.equality = np.array([constraint.equality for constraint in kinds], bool)
+        self.shooting = Shooting(circuit_of(core), *self._plan(), (1 + len(kinds), size))
+
+    def unknowns_of(self, controls: Curve, decisions: np.ndarray) -> np.ndarray:
+        """The unknowns nearest a policy."""
+        edges, columns = self.mesh.edges, self.columns.ravel()
+        values = controls(points_in(edges, SIMPSON) * (controls.edges[-1] / edges[-1]))
+        spans = np.broadcast_to(self.spans[..., None], values.shape).ravel()
+        totals = np.bincount(columns, values.ravel() * spans)[self.decisions :]
+        means = totals / np.bincount(columns, spans)[self.decisions :]
+        return np.append(decisions, means).clip(*self.bounds)
+
+    def _plan(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every stage in order: a cell's steps come before what is read at its end."""
+        start = Stages(Part.START, *np.zeros((3, 1), int), np.ones(1), np.empty((1, 0), int))
+        groups = [start, self._steps(), *self._readings()]
+        cell, point, lead, weight = (np.concatenate([g[k] for g in groups]) for k in range(1, 5))
+        choices = self.columns.shape[2] + self.decisions
+        plan = np.full((len(cell), 1 + choices + max(g.rows.shape[1] for g in groups)), _UNREAD)
+        plan[:, 0] = np.repeat([g.part for g in groups], [len(g.cell) for g in groups])
+        plan[:, 1 : 1 + choices - self.decisions] = self.columns[cell, point]
+        plan[:, 1 + choices - self.decisions : 1 + choices] = np.arange(self.decisions)
+        for group in groups:
+            own = np.flatnonzero(plan[:, 0] == group.part)
+            plan[own, 1 + choices : 1 + choices + group.rows.shape[1]] = group.rows
+        times = points_in(self.mesh.edges, SIMPSON)[cell, point]
+        clock = np.column_stack([lead, weight, times, self.core.inputs_at(times)])
+        order = np.argsort(cell, kind="stable")
+        return plan[order], clock[order]
+
+    def _steps(self) -> Stages:
+        widths, integrals = self.mesh.widths, len(self.core.graph.of_kind("integral"))
+        cell, point = np.repeat(np.arange(len(widths)), 4), np.tile(POINT, len(widths))
+        sums = np.full((len(widths), 1 + integrals), _UNREAD)
+        sums[:, 0] = 0
+        spans = zip(self.dated.constraint, *self.dated.edges_in(self.mesh.edges), strict=True)
+        for row, (constraint, first, last) in enumerate(spans, 1):
+            if constraint < integrals:
+                sums[first:last, 1 + constraint] = row
+        rows = np.hstack([sums[cell], np.repeat(self.path_rows[cell, point], 2, axis=1)])
+        lead, weight = (np.outer(widths, shares).ravel() for shares in (_LEAD, _WEIGHT))
+        return Stages(Part.STEP, cell, point, lead, weight, rows)
+
+    def _readings(self) -> list[Stages]:
+        graph, cells = self.core.graph, len(self.mesh.held)
+        integrals = len(graph.of_kind("integral"))
+        at_ends = np.full((cells, len(graph.of_kind("integral", "terminal"))), _UNREAD)
+        last = self.dated.edges_in(self.mesh.edges)[1]
+        at_ends[last - 1, self.dated.constraint] = 1 + np.arange(len(last))
+        cost = np.append(np.full(cells - 1, _UNREAD), 0)
+        tables = {
+            Part.DATE: np.column_stack([cost, np.repeat(at_ends[:, integrals:], 2, axis=1)]),
+            Part.LIMIT: at_ends[:, :integrals],
+        }
+        groups = []
+        for part, rows in tables.items():
+            cell = np.flatnonzero((rows != _UNREAD).any(axis=1))
+            ones = np.ones(len(cell), int)
+            groups.append(Stages(part, cell, 2 * ones, 0 * ones, ones, rows[cell]))
+        return groups
+
+
+def _in_order_of_time(variables: np.ndarray) -> np.ndarray:
+    firsts = np.unique(variables, return_index=True)[1]
+    return np.argsort(np.argsort(firsts))[variables]
