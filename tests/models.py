@@ -7,7 +7,7 @@ import hcvopt
 from hcvopt import Problem
 
 CASES, STORED = (Path(__file__).parent / name for name in ("cases", "stored"))
-METHODS = ("collocation",)
+METHODS = ("sweep", "collocation")
 
 
 def case(name):

@@ -36,8 +36,6 @@ def run(
 ) -> None:
     """Time both methods on a problem: the first solve, and later ones."""
     from hcvopt.solvers.entry.solve import require_solvable
-    from hcvopt.solvers.selection.choice import obstacle_to_sweep
-    from hcvopt.solvers.simulation.lowering import core_of
     from hcvopt.solvers.trajectories.options import Options, checked
 
     problem = options.load_problem(name, settings, scenario)
@@ -51,9 +49,6 @@ def run(
     failures: dict[str, str] = {}
     with working(as_json):
         for each in (method,) if method else _METHODS:
-            if each == "sweep" and (obstacle := obstacle_to_sweep(core_of(problem))):
-                failures[each] = f"The sweep cannot take {obstacle}."
-                continue
             try:
                 timings[each] = _timing(problem, each, tol, seconds)
             except SolveError as error:

@@ -12,11 +12,13 @@ import numpy as np
 from hcvopt.codegen.cache import compiled
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
+from hcvopt_kernels.newton_layout import NEWTON
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
 LANES = 16
 _ARGUMENT_COUNTS = {"sweep": 9, "evaluate": 11, "simulate": 7}
 _ARGUMENT_COUNTS |= {"forward": 6, "backward": 6, "tangents": 12}
+_ARGUMENT_COUNTS |= {"newton step": 3, "newton trial": 4}
 _ALIGNMENT = 64
 _local = threading.local()
 
@@ -24,7 +26,7 @@ _local = threading.local()
 def compile_entry(kernel: str, width: int, name: str) -> Any:
     from numba import cfunc, from_dtype, types
 
-    from hcvopt_kernels import rk4, shooting, sweep, tsit5
+    from hcvopt_kernels import newton, rk4, shooting, sweep, tsit5
     from hcvopt_kernels.lanes import OPTIONS, Rows
 
     model, mesh = from_dtype(MODEL), from_dtype(MESH)
@@ -36,6 +38,8 @@ def compile_entry(kernel: str, width: int, name: str) -> Any:
         "forward": (shooting.forward, run),
         "backward": (shooting.backward, run),
         "tangents": (shooting.tangents, [*run, *[Rows(width)] * 5]),
+        "newton step": (newton.step, [from_dtype(NEWTON)]),
+        "newton trial": (newton.attempt, [from_dtype(NEWTON)]),
     }
     function, records = entries[kernel]
     renamed = FunctionType(function.__code__, function.__globals__)
@@ -58,9 +62,16 @@ def address(array: np.ndarray | None) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
 
 
+def aligned(doubles: int) -> np.ndarray:
+    """An empty array that starts on a cache line."""
+    spare = np.empty(doubles + _ALIGNMENT // 8)
+    first = -address(spare) % _ALIGNMENT // 8
+    return spare[first : first + doubles]
+
+
 def workspace(doubles: int) -> int:
     """The address of this thread's scratch memory. Only the pages that kernels touch are real."""
     if getattr(_local, "size", 0) < doubles:
-        _local.array = np.empty(doubles + _ALIGNMENT)
-        _local.size, _local.start = doubles, -(-address(_local.array) // _ALIGNMENT) * _ALIGNMENT
+        _local.array = aligned(doubles)
+        _local.size, _local.start = doubles, address(_local.array)
     return _local.start

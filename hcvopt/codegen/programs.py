@@ -121,9 +121,10 @@ def simulation_model(graph: Graph, width: int, scheduled: bool) -> np.ndarray:
     return _model(graph, *simulation_routines(graph, scheduled), width, sums=1)
 
 
-def _model(
-    graph: Graph, values: ca.SX, routines: dict[str, Routine], width: int, **fields: int
-) -> np.ndarray:
+def compiled_routines(
+    values: ca.SX, routines: dict[str, Routine], width: int
+) -> tuple[dict[str, int], int]:
+    """The address of each routine and of `prepare`, and the number of constants."""
     tapes, constants = record(values, routines)
 
     def build(name: str) -> object:
@@ -134,7 +135,14 @@ def _model(
     addresses = np.zeros(len(tapes), np.int64)
     publish = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(repr((tapes, width)), build))
     publish(addresses.ctypes.data)
-    fields |= dict(zip(tapes, addresses, strict=True))
+    return dict(zip(tapes, addresses.tolist(), strict=True)), constants
+
+
+def _model(
+    graph: Graph, values: ca.SX, routines: dict[str, Routine], width: int, **fields: int
+) -> np.ndarray:
+    addresses, constants = compiled_routines(values, routines, width)
+    fields |= addresses
     fields |= {name: len(getattr(graph, name)) for name in ("states", "controls", "inputs")}
     fields |= {"values": values.numel(), "constants": constants}
     return np.array([tuple(fields.get(name, 0) for name in MODEL.names or ())], MODEL)

@@ -6,8 +6,8 @@ import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.selection.choice import beyond_first_order
 from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 
 
 def finite_array(given: Any, place: str) -> np.ndarray:
@@ -28,5 +28,5 @@ def unused_name(problem: Problem, stem: str) -> str:
 
 def require_fixed_steps(problem: Problem, tool: str) -> None:
     """Refuse what RK4 passes under a given policy cannot take."""
-    if what := beyond_first_order(core_of(problem)):
+    if what := obstacle_to_passes(core_of(problem)):
         raise ProblemError(f"{tool} cannot take {what}. add_to_opti can.")

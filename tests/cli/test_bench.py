@@ -34,10 +34,9 @@ def test_one_method_can_be_timed_alone(run):
     assert found["sweep"]["solves"] >= 1 and found["collocation"] is None
 
 
-def test_a_method_that_cannot_take_the_problem_is_named(run):
+def test_a_path_constraint_is_timed_by_both_methods(run):
     printed = run("bench --seconds 0", CAPPED)
-    assert "collocation" in printed.out and "sweep" not in printed.out
-    assert "sweep was not timed: The sweep cannot take path constraints." in printed.err
+    assert "collocation" in printed.out and "sweep" in printed.out
 
 
 def test_a_problem_that_neither_method_solves_has_status_1(run, monkeypatch):

@@ -14,7 +14,6 @@ from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.entry.simulate import with_fixed_horizon
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.selection.choice import obstacle_to_sweep
 from hcvopt.solvers.simulation.integrate import integrate, is_level, plan_segments, scenario_rows
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.sweep.mesh_sequence import LevelOptimum, sequence_for, suits_sequence
@@ -77,7 +76,7 @@ def solve_batch(
 def runs_in_lanes(problem: Problem, options: Options, gradient: bool) -> bool:
     """Whether rows are solved side by side in the kernel, rather than one by one."""
     core = core_of(problem)
-    if options.method == "collocation" or obstacle_to_sweep(core):
+    if options.method == "collocation":
         return False
     return suits_sequence(core, options) and not (gradient and forcing(problem.graph).moves_jumps)
 

@@ -10,7 +10,7 @@ from hcvopt.solvers.refinement.scaling import Scales
 from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.radau import NODES, RADAU, WEIGHTS, costates_from
+from hcvopt.solvers.trajectories.radau import NODES, RADAU, WEIGHTS, clock_of, costates_from
 
 # An interior-point method stops short of bounds. A scaled distance beyond this is real room.
 _ROOM = 1e-3
@@ -32,19 +32,8 @@ class Transcribed:
 
     def data(self) -> np.ndarray:
         """The program's parameters: what all points share, then each point's own."""
-
-        def at(edges: np.ndarray) -> np.ndarray:
-            times = points_in(edges, RADAU)[..., None]
-            widths = np.broadcast_to(np.diff(edges)[:, None, None], times.shape)
-            return np.concatenate([times, widths, self.core.inputs_at(times[..., 0])], axis=-1)
-
-        edges = self.mesh.edges
-        base = at(edges)
-        rate = np.zeros_like(base)
-        if self.stretch:
-            # Everything is linear in the horizon within its range, so a difference is exact.
-            step = (max(self.stretch[:2], key=lambda end: abs(end - edges[-1])) - edges[-1]) / 2
-            rate = (at(edges + step * self.stretch.rates(edges)) - base) / step
+        base, rate = clock_of(self.core, self.mesh.edges, self.stretch)
+        rate = rate if self.stretch else np.zeros_like(base)
         weights = np.broadcast_to(WEIGHTS[:, None], (len(base), 3, 1))
         data = np.concatenate([base, rate, weights], axis=-1)
         return np.hstack([self.core.values[:-1], *self.scales, data.ravel()])

@@ -10,7 +10,7 @@ from hcvopt.solvers.collocation import ipopt
 from hcvopt.solvers.collocation.iterate import Transcribed
 from hcvopt.solvers.collocation.transcription import program
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.refinement.initial_guess import InitialGuess
+from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
 from hcvopt.solvers.refinement.scaling import scales_for, state_floors
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -18,10 +18,6 @@ from hcvopt.solvers.trajectories.path import Path
 
 # A mesh that takes more iterations is better left for another mesh or another start.
 _MAX_ITERATIONS = 300
-# The first mesh has so many cells for each step of the integrator, within these limits.
-_CELLS_PER_STEP, _FIRST_CELLS = 0.6, (20, 48)
-# The share of those cells that is spread evenly, as the optimum may be busy where the guess is not.
-_EVEN_SHARE = 0.4
 # IPOPT's tolerance is absolute, so the cost is scaled up by these factors for more accuracy.
 # Prices and controls in which H is flat need the second, which would stall along a path constraint.
 _PATH_CARE, _DELICATE_CARE = 30, 1e3
@@ -46,11 +42,7 @@ class Collocation:
         self._floors, self._failures = state_floors(core, initial), 0
 
     def first_edges(self) -> np.ndarray:
-        """Cells that follow the integrator's steps, but none much longer than even ones."""
-        steps = self.initial.states.edges
-        cells = self.rounded(int(np.clip(_CELLS_PER_STEP * len(steps), *_FIRST_CELLS)))
-        progress = np.linspace(0, 1 - _EVEN_SHARE, len(steps)) + _EVEN_SHARE * steps / steps[-1]
-        return np.append(np.interp(np.arange(cells) / cells, progress, steps), steps[-1])
+        return first_edges(self.initial, self.rounded)
 
     def rounded(self, cells: int) -> int:
         """Up to a number with three significant bits, so that built solvers are met again."""

@@ -11,11 +11,7 @@ from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.solve import require_solvable, solve
 from hcvopt.solvers.optimality.error_estimate import audit, costate_error
 from hcvopt.solvers.optimality.hamiltonian import Along
-from hcvopt.solvers.refinement.marking import PATH_SLACK
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.selection.choice import obstacle_to_sweep
-from hcvopt.solvers.simulation.lowering import core_of
-from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.trajectories.options import Options, checked
 
@@ -31,7 +27,7 @@ Checks = dict[str, tuple[float, float]]
 class Crosscheck:
     """The verdict and its reason, each method's Solution, and the checks behind the verdict.
 
-    A method that cannot take the problem has None, and one that failed has its last iterate.
+    A method that failed has its last iterate, or None if it had none.
     """
 
     agree: bool
@@ -63,57 +59,41 @@ def crosscheck(
 ) -> Crosscheck:
     """Whether the two methods find the same optimum. Neither sees the other's answer.
 
-    `sweep` and `collocation` hold further arguments of `solve` for that method. Where the sweep
-    cannot take the problem, collocation's policy is verified by re-simulation instead.
+    `sweep` and `collocation` hold further arguments of `solve` for that method.
     """
     import pandas as pd
 
     require_solvable(problem, checked(Options(tol=tol, periods=periods)))
     found: dict[str, Solution | None] = {"sweep": None, "collocation": None}
-    obstacle, failures = obstacle_to_sweep(core_of(problem)), []
+    failures = []
     for method, given in ("sweep", sweep or {}), ("collocation", collocation or {}):
         if not isinstance(given, Mapping) or given.keys() - _OWN_OPTIONS:
             raise ProblemError(f"{method}: expected a dict of {', '.join(sorted(_OWN_OPTIONS))}.")
-        if method == "sweep" and obstacle:
-            continue
         try:
             found[method] = solve(problem, method, **{"tol": tol, "periods": periods, **given})
         except SolveError as error:
-            if error.status == "stiff":
-                obstacle = "a stiff model"
-            else:
-                found[method] = error.last_iterate
-                failures.append(f"The {method} failed: {error}")
+            found[method] = error.last_iterate
+            failures.append(f"The {method} failed: {error}")
 
     solutions = [solution for solution in found.values() if solution is not None]
     checks: Checks = {}
     with np.errstate(all="ignore"):
         if len(solutions) == 2:
             checks |= _differences(solutions[0], solutions[1], tol)
-        elif solutions and not failures:
-            checks |= _resimulation(solutions[0], tol)
         for solution in solutions:
             checks |= _residuals(solution, tol) if solution.converged else {}
     table = pd.DataFrame(list(checks.values()), pd.Index(checks, name="check"), ["value", "limit"])
     table["passed"] = table["value"] <= table["limit"]
-    reason = " ".join(failures) or _verdict(problem, table, solutions, obstacle)
+    reason = " ".join(failures) or _verdict(problem, table, solutions)
     agree = not failures and bool(table["passed"].all())
     return Crosscheck(agree, reason, found["sweep"], found["collocation"], table)
 
 
-def _verdict(
-    problem: Problem, table: "pd.DataFrame", solutions: list[Solution], obstacle: str
-) -> str:
+def _verdict(problem: Problem, table: "pd.DataFrame", solutions: list[Solution]) -> str:
     failed = table[~table["passed"]]
     faults = "; ".join(
         f"{name} {row['value']:.1e}, above {row['limit']:.1e}" for name, row in failed.iterrows()
     )
-    if obstacle:
-        outcome = f"fails: {faults}" if faults else "passes"
-        return (
-            f"The sweep cannot take {obstacle}, so collocation's answer was checked by independent "
-            f"re-simulation and Pontryagin's conditions. It {outcome}."
-        )
     if not faults:
         return "The two methods agree, and both answers meet Pontryagin's conditions."
     if "objective" not in failed.index:
@@ -188,17 +168,6 @@ def _left_to_decide(solution: Solution) -> float:
     moved = path.decisions - np.sign(slopes) * _decision_sizes(solution)
     gains = slopes * (path.decisions - moved.clip(*core.decision_bounds))
     return float(gains.max() / _size(solution))
-
-
-def _resimulation(solution: Solution, tol: float) -> Checks:
-    path, size = solution._path("crosscheck"), _size(solution)
-    try:
-        objective, misses = replay(solution._core, path, tol / 100)
-    except SolveError:
-        objective, misses = np.nan, []
-    checks = {"re-simulated objective": (abs(objective - solution.objective) / size, 3 * tol)}
-    # The simulation's own trajectory has drifted a little from the one that was constrained.
-    return checks | {miss.label: (max(miss.excess, 0.0), 3 * PATH_SLACK * tol) for miss in misses}
 
 
 def _residuals(solution: Solution, tol: float) -> Checks:

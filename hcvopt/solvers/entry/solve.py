@@ -9,8 +9,9 @@ from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.results.solution import Solution, attach_solution
-from hcvopt.solvers.selection.choice import beyond_first_order, find_optimum, obstacle_to_sweep
+from hcvopt.solvers.selection.choice import find_optimum
 from hcvopt.solvers.simulation.lowering import core_of, lowered, require_problem
+from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import Options, checked
@@ -73,9 +74,8 @@ def require_solvable(problem: Problem, options: Options) -> None:
             "problem can only be simulated. Nor has switch() or floor(). Smooth it, as in "
             "(1 + tanh(x/width))/2."
         )
-    obstacle = beyond_first_order if options.relaxation else obstacle_to_sweep
-    if (options.method == "sweep" or options.relaxation) and (what := obstacle(core_of(problem))):
-        raise ProblemError(f'The sweep cannot take {what}. Use method="collocation".')
+    if options.relaxation and (what := obstacle_to_passes(core_of(problem))):
+        raise ProblemError(f"relaxation: the textbook sweep cannot take {what}. Leave it out.")
 
 
 def solve_from(

@@ -1,5 +1,6 @@
 """A first look at a problem: simulate a few constant policies, and keep the best."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ _LEAST_SIZE = 0.01
 _SHORTEST_GUESS = 0.01
 # Ramps of the controls, from one share of their range to another. Neither is the other's mirror.
 _RAMPS = np.array([[0.1, 0.6], [0.8, 0.3]])
+# A first mesh has so many cells for each step of the integrator, within these limits.
+_CELLS_PER_STEP, _FIRST_CELLS = 0.6, (20, 48)
+# The share of those cells that is spread evenly, as the optimum may be busy where the guess is not.
+_EVEN_SHARE = 0.4
 
 
 class InitialGuess(NamedTuple):
@@ -45,6 +50,14 @@ class InitialGuess(NamedTuple):
         path_prices = Curve.constant(edges, np.zeros(len(graph.of_kind("path"))))
         prices = np.zeros(len(rows_of(core).constraint))
         return Path(self.states, controls, costates, prices, path_prices, decisions=self.decisions)
+
+
+def first_edges(initial: InitialGuess, rounded: Callable[[int], int]) -> np.ndarray:
+    """Implicit cells that follow the integrator's steps, but none much longer than even ones."""
+    steps = initial.states.edges
+    cells = rounded(int(np.clip(_CELLS_PER_STEP * len(steps), *_FIRST_CELLS)))
+    progress = np.linspace(0, 1 - _EVEN_SHARE, len(steps)) + _EVEN_SHARE * steps / steps[-1]
+    return np.append(np.interp(np.arange(cells) / cells, progress, steps), steps[-1])
 
 
 def first_horizon(low: float, high: float) -> float:

@@ -1,5 +1,7 @@
 """Set each method up for adaptive refinement, a free horizon included."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -7,14 +9,16 @@ import numpy as np
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.collocation.method import Collocation
+from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.diagnosis import check_start
 from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
 from hcvopt.solvers.refinement.loop import MethodClass, Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
 from hcvopt.solvers.selection.feasibility import refine_or_explain
+from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 from hcvopt.solvers.sweep.method import Sweep
+from hcvopt.solvers.sweep.newton.method import NewtonSweep
 from hcvopt.solvers.sweep.reduced.method import ReducedSweep
-from hcvopt.solvers.sweep.stiffness import STIFF_RATIO, stiffness, too_stiff
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import Optimum
@@ -23,26 +27,55 @@ from hcvopt.solvers.trajectories.timeline import timeline
 
 # Cells cannot vanish, so a free horizon keeps this share of its span.
 _SHORTEST = 1e-6
+# The failures that no other method would mend.
+FINAL = ("infeasible", "unbounded", "iteration limit", "time limit")
+# From so many states on, dense steps in the unknowns cost less than steps that are dense in them:
+# with controls held over periods, and with controls that are free.
+MANY_STATES, VERY_MANY_STATES = 40, 120
+
+Solver = Callable[[Core, Options, Curve | None, Allowance], Optimum]
+
+
+def is_large(core: Core) -> bool:
+    """Whether the sweep may work in the reduced space, which needs a fixed horizon."""
+    return len(core.states) >= MANY_STATES and not core.horizon_range
 
 
 def by_sweep(core: Core, options: Options, start: Curve | None, allowance: Allowance) -> Optimum:
+    """Try each sweep that suits. The first order's failure tells least, so another's is raised."""
+    failure = None
+    for solver in _sweeps_for(core, options):
+        try:
+            return solver(core, options, start, allowance)
+        except SolveError as error:
+            proven = solver is not _first_order and error.status in FINAL
+            if proven or error.status.endswith("limit"):
+                raise
+            failure = failure if failure and solver is _first_order else error
+    assert failure is not None
+    raise failure
+
+
+def _sweeps_for(core: Core, options: Options) -> list[Solver]:
+    """The first order is quickest on smooth controls, and keeps a state that nearly dies out."""
+    if options.relaxation:
+        return [_first_order]
+    newton, reduced = partial(optimise, NewtonSweep), partial(optimise, ReducedSweep)
+    first: list[Solver] = [] if obstacle_to_passes(core) else [_first_order]
+    if is_large(core) and len(core.states) >= VERY_MANY_STATES:
+        return [*first, reduced] if options.periods is None else [reduced]
+    if is_large(core):
+        return [*first, newton] if options.periods is None else [reduced, newton]
+    return [newton, *first] if shape_of(core.graph).affine.any() else [*first, newton]
+
+
+def _first_order(
+    core: Core, options: Options, start: Curve | None, allowance: Allowance
+) -> Optimum:
     if options.relaxation and start is None:
         start = Curve.constant(np.array([0.0, core.horizon]), core.rest)  # As the textbook does.
     initial = initial_guess(core, start)
-    try:
-        return Refinement(core, options, initial, Sweep(core, options, initial), allowance).run()
-    except SolveError as error:
-        doubtful = error.status in ("infeasible", "not converged", "not finite", "unresolved")
-        chosen = options.mesh or options.relaxation or initial.failure
-        if doubtful and not chosen and stiffness(core, initial.path(core)) > STIFF_RATIO:
-            raise too_stiff(error.last_iterate) from None
-        raise
-
-
-def by_reduced_sweep(
-    core: Core, options: Options, start: Curve | None, allowance: Allowance
-) -> Optimum:
-    return optimise(ReducedSweep, core, options, start, allowance)
+    return Refinement(core, options, initial, Sweep(core, options, initial), allowance).run()
 
 
 def by_collocation(

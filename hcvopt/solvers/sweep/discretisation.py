@@ -13,6 +13,7 @@ from hcvopt.solvers.optimality.probes import probes_of
 from hcvopt.solvers.trajectories.curve import ENDS, SIMPSON, Curve, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import has_plain_rows
 from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
 
 # Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
@@ -21,6 +22,15 @@ _LEAD = np.array([0.5, 0.5, 1.0, 0.0])
 _WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
 # A price so high leaves no trace of the objective in a gradient, only of its constraint.
 OVERWHELMING_PRICE = 2.0**200
+
+
+def obstacle_to_passes(core: Core) -> str:
+    """What the RK4 passes, and so the sweep of first order, cannot take in this problem."""
+    if core.graph.constraints and core.graph.of_kind("path"):
+        return "path constraints"
+    if core.graph.decisions or (core.graph.constraints and not has_plain_rows(core.graph)):
+        return "decisions, dates or budgets by period"
+    return "a free horizon" if core.horizon_range else ""
 
 
 class Evaluation(NamedTuple):

@@ -6,14 +6,13 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper
+from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper, obstacle_to_passes
 from hcvopt.solvers.trajectories.curve import Curve, subdivided
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.rows import has_plain_rows
 from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
@@ -78,10 +77,7 @@ def suits_sequence(core: Core, options: Options) -> bool:
     """
     if options.mesh or options.relaxation or options.max_iterations or options.verbose:
         return False
-    graph = core.graph
-    if graph.decisions or (
-        graph.constraints and (graph.of_kind("path") or not has_plain_rows(graph))
-    ):
+    if obstacle_to_passes(core):
         return False
     shape = shape_of(core.graph)
     return not (shape.affine.any() if options.periods is None else shape.curved)

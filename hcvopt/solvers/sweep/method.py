@@ -1,4 +1,4 @@
-"""The sweep on any one mesh, for the problems that the mesh sequence does not settle."""
+"""The sweep of first order on any one mesh: the textbook's, and for what fixed meshes miss."""
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.diagnosis import oscillating
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper
-from hcvopt.solvers.sweep.stiffness import too_stiff
 from hcvopt.solvers.trajectories.curve import subdivided
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -25,7 +24,8 @@ class Sweep:
 
     def __init__(self, core: Core, options: Options, initial: InitialGuess) -> None:
         if initial.stiff and not options.mesh:
-            raise too_stiff()
+            cause = "The problem is stiff: explicit steps cannot follow it."
+            raise SolveError(cause, "Leave out `relaxation`.", "stiff")
         self.core, self.options, self.initial = core, options, initial
 
     def first_edges(self) -> np.ndarray:

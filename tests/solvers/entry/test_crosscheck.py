@@ -47,7 +47,6 @@ def test_neither_method_starts_from_the_other(monkeypatch):
     assert {"objective", "states", "controls", "costates"} < set(checks.index)
 
 
-def test_a_stiff_model_is_verified_by_other_means():
+def test_a_stiff_model_is_solved_by_both_methods():
     verdict = hcvopt.crosscheck(STIFF)
-    assert verdict.agree and verdict.sweep is None
-    assert "stiff" in verdict.reason and "re-simulation" in verdict.reason
+    assert verdict.agree and verdict.sweep.converged and verdict.collocation.converged

@@ -7,14 +7,9 @@ import numpy as np
 import pytest
 
 import hcvopt
-from hcvopt.solvers.selection.choice import obstacle_to_sweep
-from hcvopt.solvers.simulation.lowering import core_of
 from tests.literature import KNOWN, Known
-from tests.models import CASES
+from tests.models import CASES, METHODS
 
-METHODS = ("sweep", "collocation")
-STIFF = {"hypersensitive"}
-BEYOND_THE_SWEEP = {"hanging-chain"}
 SWITCHES = {
     "lockdown-budget": (14.18, 34.18),
     "capped-prevalence": (10.9987, 22.2870),
@@ -38,13 +33,7 @@ REFERENCES = {
     **dict(listed("policies/expected.csv", lambda name: CASES / f"policies/{name}.toml")),
     **KNOWN,
 }
-RUNS = [
-    (name, method)
-    for name, known in REFERENCES.items()
-    for method in METHODS[
-        name in STIFF | BEYOND_THE_SWEEP or bool(obstacle_to_sweep(core_of(known.problem))) :
-    ]
-]
+RUNS = [(name, method) for name in REFERENCES for method in METHODS]
 
 
 @cache
@@ -67,11 +56,10 @@ def test_optimum(name, method):
         assert np.abs(found - switch).min() <= 0.005 * best.horizon
 
 
-@pytest.mark.parametrize("name", sorted(REFERENCES.keys() - BEYOND_THE_SWEEP))
+@pytest.mark.parametrize("name", sorted(REFERENCES))
 def test_crosscheck_agrees(name):
     verdict = hcvopt.crosscheck(REFERENCES[name].problem)
     assert verdict.agree, verdict.reason
-    assert ("re-simulation" in verdict.reason) == (verdict.sweep is None)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -84,14 +84,13 @@ def test_the_textbook_sweep_is_not_rescued():
 
 
 @pytest.mark.parametrize("name", ["capped-prevalence", "brachistochrone"])
-def test_the_sweep_names_the_method_that_can(name):
-    with pytest.raises(ProblemError, match=r'cannot take.*method="collocation"'):
-        hcvopt.solve(case(name), "sweep")
-    assert "cannot take" in hcvopt.solve(case(name)).reason
+def test_the_textbook_sweep_names_what_it_cannot_take(name):
+    with pytest.raises(ProblemError, match="relaxation: the textbook sweep cannot take"):
+        hcvopt.solve(case(name), relaxation=0.5)
 
 
-def test_the_sweep_declines_a_stiff_model():
-    assert failure(STIFF, "sweep", 'stiff.*method="collocation"').status == "stiff"
+def test_the_textbook_sweep_declines_a_stiff_model():
+    assert failure(STIFF, "sweep", "stiff.*relaxation", relaxation=0.5).status == "stiff"
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,0 +1,71 @@
+"""The sweep of second order on one mesh."""
+
+import numpy as np
+
+from hcvopt.errors import SolveError
+from hcvopt.model.core import Core
+from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
+from hcvopt.solvers.refinement.scaling import Scales, compartments, scales_for
+from hcvopt.solvers.sweep.newton.interior_point import Ending, InteriorPoint
+from hcvopt.solvers.sweep.newton.iterate import Transcribed
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
+from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.newton_layout import WIDTH
+
+# The first barrier: from a constant policy, and from the optimum on another mesh.
+_COLD, _WARM = 1e-2, 1e-5
+# The last is this share of `tol`, as each bound and constraint withholds that much.
+_LAST_SHARE, _LEAST_BARRIER = 1e-3, 1e-14
+# A mesh that takes more iterations is better left for another mesh or another start.
+_MAX_ITERATIONS = 200
+_FAILURES = {
+    Ending.NOT_FINITE: ("The sweep meets NaN or infinite values.", "not finite"),
+    Ending.UNBOUNDED: ("The sweep's iterates grow without bound.", "unbounded"),
+    Ending.STALLED: ("The sweep finds no step that improves its policy.", "not converged"),
+    None: ("The sweep does not settle.", "not converged"),
+}
+
+
+class NewtonSweep:
+    name, order, max_cells = "sweep", 5, 10_000
+
+    def __init__(
+        self, core: Core, options: Options, initial: InitialGuess, stretch: Stretch | None = None
+    ) -> None:
+        self.core, self.options, self.initial, self.stretch = core, options, initial, stretch
+        self._compartments = compartments(core, initial)
+        self._pressures: Curve | None = None
+        self._scales: Scales | None = None
+
+    def first_edges(self) -> np.ndarray:
+        return first_edges(self.initial, self.rounded)
+
+    def rounded(self, cells: int) -> int:
+        """The lanes of a block cost the same, filled or not."""
+        return -(-cells // WIDTH) * WIDTH
+
+    def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
+        warm = self._pressures is not None and not np.isnan(guess.cost)
+        scales = (self._scales if warm else None) or scales_for(self.core, guess, self.initial, 1.0)
+        self._scales = scales if warm else None
+        scales, barrier = scales._replace(cost=size), _WARM if warm else _COLD
+        problem = Transcribed(self.core, mesh, scales, self.stretch, self._compartments)
+        now = problem.start(guess, self._pressures if warm else None, barrier)
+        last_barrier = max(_LAST_SHARE * self.options.tol, _LEAST_BARRIER)
+        search, ending = InteriorPoint(problem.program, now, barrier, last_barrier), None
+        try:
+            for _ in range(_MAX_ITERATIONS):
+                allowance.iterations += allowance.iterations_left(1)
+                if ending := search.iterate():
+                    break
+        except SolveError as limit:
+            limit.last_iterate = problem.path(search.now)[0]
+            raise
+        path, pressures = problem.path(search.now)
+        if ending is Ending.CONVERGED:
+            self._pressures = pressures
+            return path
+        cause, status = _FAILURES[ending]
+        raise SolveError(cause, "Give a `start`, or try the other method.", status, path)
