@@ -1,26 +1,29 @@
 """add_to_opti: a problem's Radau collocation as one block of the user's own CasADi program."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from hcvopt.errors import ProblemError
+from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
+from hcvopt.policy.functions import deriving
 from hcvopt.solvers.entry.schedule import schedule_of
 from hcvopt.solvers.entry.simulate import simulate
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
-from hcvopt.solvers.refinement.scaling import scales_for, state_floors
+from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_horizon, initial_guess
+from hcvopt.solvers.refinement.scaling import Scales, scales_for, state_floors
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.lowering import core_of, require_problem
+from hcvopt.solvers.simulation.lowering import lowered, require_problem
 from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.options import Options, checked
 from hcvopt.solvers.trajectories.radau import RADAU, SLOPES, WEIGHTS
+from hcvopt.solvers.trajectories.rows import Rows, rows_of
 from hcvopt.solvers.trajectories.timeline import timeline
 
 
@@ -52,28 +55,37 @@ def add_to_opti(
 
 
 def _by_slot(problem: Problem, symbols: Mapping[str, ca.MX]) -> dict[int, ca.MX]:
-    found, force = {}, forcing(problem.graph)
+    found = {}
     for key, symbol in symbols.items():
         slot, name = slot_of(problem, key)
         if not symbol.is_scalar():
             raise ProblemError(f"values.{name}: expected a scalar, not the shape {symbol.shape}.")
         if slot == len(value_vector(problem)) - 1:
             raise ProblemError("values.horizon: make it free, and constrain the block's horizon.")
-        if name in problem.parameters and ca.depends_on(
-            force.triggers, problem.graph.p[slot - len(problem.states)]
-        ):
-            raise ProblemError(f"values.{name}: it dates a change, which the mesh cannot follow.")
         found[slot] = symbol
-    if isinstance(problem.horizon, tuple) and len(timeline(core_of(problem)).knots) > 2:
-        raise ProblemError("horizon: a free one would stretch the mesh across dated changes.")
     return found
 
 
-class Block:
-    """One problem within an Opti. Expressions are in the problem's own units and sense.
+def _require_fixed_dates(core: Core, given: Collection[int]) -> None:
+    """The mesh is laid once, so nothing that `opti` varies may move a date."""
+    graph, derive = core.graph, deriving(core.graph, core.derivation.overridden.union(given))
+    slots = ca.vertcat(graph.x, graph.p)
+    triggers = ca.substitute(forcing(graph).triggers, graph.p, derive(graph.x, graph.p)[1])
+    for slot in *given, *range(slots.numel())[graph.decision_slots]:
+        if ca.depends_on(triggers, slots[slot]):
+            place = f"{'values' if slot in given else 'decisions'}.{graph.slot_names[slot]}"
+            raise ProblemError(f"{place}: it dates a change, which the mesh cannot follow.")
+    dated = any(constraint.time for constraint in graph.constraints)
+    if core.horizon_range and (dated or len(timeline(core).knots) > 2):
+        raise ProblemError("horizon: a free one would stretch the mesh across dated changes.")
 
-    `states` and `controls` map each name to a row of values at `times`, the collocation points.
-    `scale` is the size of `objective`; IPOPT does best on objectives near 1,000.
+
+class Block:
+    """One problem within an Opti. Expressions are in the problem's own units, times and sense.
+
+    `states` and `controls` map each name to a row of values at `times`, the collocation points,
+    and `decisions` each name to a variable. `scale` is the size of `objective`; IPOPT does best on
+    objectives near 1,000.
     """
 
     def __init__(
@@ -84,40 +96,34 @@ class Block:
         options: Options,
         start: Any,
     ) -> None:
-        self.problem, graph, n = problem, problem.graph, len(problem.states)
-        low, high = np.broadcast_to(problem.horizon, 2)
-        guess = first_horizon(low, high) if low < high else high
-        if low < high and isinstance(start, Solution):
-            guess = np.clip(start.horizon, low, high)
-        if start is not None:
-            start = schedule_of(problem.with_values(horizon=guess), start, 1e-4)
-        fixed = core_of(problem).with_horizon(guess)
-        initial = initial_guess(fixed, start)
-        scales = scales_for(fixed, initial.path(fixed), initial, 1.0)
+        self.problem, self._symbols, graph = problem, symbols, problem.graph
+        whole, options = lowered(problem, options)
+        _require_fixed_dates(whole, symbols)
+        if whole.horizon_range and isinstance(options.periods, tuple):
+            raise ProblemError("periods: with a free horizon, give a count, not times.")
+        core, initial = _first_guess(problem, whole, start)
+        scales = scales_for(core, initial.path(core), initial, 1.0)
         self.scale = initial.size or 1.0
 
-        edges = required_edges(core_of(problem), options) * (guess / high)
-        if low < high and isinstance(options.periods, tuple):
-            raise ProblemError("periods: with a free horizon, give a count, not times.")
-        # A control that enters linearly would ring within a cell.
-        index = mesh_on(fixed, options, edges, shape_of(graph).affine).variables()
-        index = index.reshape(3 * len(index), len(problem.controls))
-        times, self._fractions = points_in(edges, RADAU).ravel(), edges / guess
-
+        edges = required_edges(whole, options) * (core.horizon / whole.horizon)
+        times, self._fractions = points_in(edges, RADAU).ravel(), edges / core.horizon
         stretch = ca.MX(1)
-        if low < high:
-            stretch = _variable(opti, np.ones(1), low / guess, high / guess)
-        self.horizon, self.times = stretch * guess, stretch * ca.DM(times).T
-        numbers = value_vector(problem)[:-1].tolist()
-        self._values = ca.MX(ca.vertcat(*(symbols.get(i, v) for i, v in enumerate(numbers))))
-        x0, p = ca.vertsplit(self._values, [0, n, len(numbers)])
-
-        floor = np.tile(state_floors(fixed, initial), len(times))
-        scaled = _variable(opti, (initial.states(times) / scales.states).ravel(), floor, np.inf)
-        x = ca.diag(scales.states) @ ca.reshape(scaled, n, len(times))
-        u = self._controls(opti, index, initial.controls(times), scales.controls)
-        self._points = [self.times, x, u, ca.DM(fixed.inputs_at(times).T), p]
+        if whole.horizon_range:
+            stretch = _variable(opti, np.ones(1), *np.divide(whole.horizon_range, core.horizon))
+        clock = stretch * ca.DM(times).T
+        self.times = problem.start_time + clock
+        self.horizon = problem.start_time + stretch * core.horizon
         self._spans = stretch * ca.DM(np.outer(np.diff(edges), WEIGHTS).ravel())
+
+        x0, p = self._constants(opti, core, scales)
+        floor = np.tile(state_floors(core, initial), len(times))
+        scaled = _variable(opti, (initial.states(times) / scales.states).ravel(), floor, np.inf)
+        x = ca.diag(scales.states) @ ca.reshape(scaled, len(core.states), len(times))
+        # A control that enters linearly would ring within a cell.
+        index = mesh_on(core, options, edges, shape_of(graph).affine).variables()
+        index = index.reshape(len(times), len(problem.controls))
+        u = self._controls(opti, index, initial.controls(times), scales.controls)
+        self._points = [clock, x, u, ca.DM(core.inputs_at(times).T), p]
         self.states = dict(zip(problem.states, ca.vertsplit(x), strict=True))
         self.controls = dict(zip(problem.controls, ca.vertsplit(u), strict=False))
 
@@ -125,13 +131,7 @@ class Block:
         gains = stretch * self._along(graph.rates) @ ca.diag(np.repeat(np.diff(edges), 3))
         opti.subject_to(ca.vec(ca.diag(1 / scales.states) @ (rises - gains)) == 0)
         self.objective = self._along(graph.running) @ self._spans + self._along(graph.terminal)[-1]
-        for constraint, scale in zip(graph.constraints, scales.constraints, strict=True):
-            left, right = self._along(constraint.left), self._along(constraint.right)
-            if constraint.kind != "path":
-                left = left @ self._spans if constraint.kind == "integral" else left[-1]
-                right = right[-1]
-            excess = ca.vec(constraint.direction * (left - right) / scale)
-            opti.subject_to(excess == 0 if constraint.equality else excess <= 0)
+        self._constrain(opti, rows_of(core), edges, scales.constraints)
 
     def sample(self, expression: str) -> ca.MX:
         """Any expression in the problem's names, as a row of values at `times`."""
@@ -143,14 +143,45 @@ class Block:
 
     def replay(self, result: Any) -> Solution:
         """Simulate the policy and values in the result of `opti.solve()`, with error control."""
-        problem = self.problem
-        values = np.atleast_1d(result.value(self._values)).tolist()
-        named = dict(zip([*problem.states, *problem.parameters], values, strict=True))
-        horizon, controls = float(result.value(self.horizon)), {}
+        problem, horizon = self.problem, float(result.value(self.horizon))
+        names, edges = problem.graph.slot_names, self._fractions * (horizon - problem.start_time)
+        values = {names[slot]: float(result.value(value)) for slot, value in self._symbols.items()}
+        controls: dict[str, Any] = {
+            name: float(np.clip(result.value(value), *problem.decisions[name]))
+            for name, value in self.decisions.items()
+        }
         for name, row in self.controls.items():
-            levels = np.reshape(result.value(row), (-1, 3, 1))
-            controls[name] = Curve.through(self._fractions * horizon, RADAU, levels)
-        return simulate(problem.with_values(**{"horizon": horizon} | named), controls)
+            controls[name] = Curve.through(edges, RADAU, np.reshape(result.value(row), (-1, 3, 1)))
+        return simulate(problem.with_values(**{"horizon": horizon} | values), controls)
+
+    def _constants(self, opti: ca.Opti, core: Core, scales: Scales) -> tuple[ca.MX, ca.MX]:
+        """The initial states and `p`, as they follow from the decisions and the caller's values."""
+        graph, n, values = core.graph, len(core.states), ca.MX(ca.DM(core.values[:-1]))
+        self.decisions: dict[str, ca.MX] = {}
+        if graph.decisions:
+            bounds = np.divide(core.decision_bounds, scales.decisions)
+            chosen = _variable(opti, core.decisions / scales.decisions, *bounds) * scales.decisions
+            values[graph.decision_slots] = chosen
+            self.decisions = dict(zip(graph.decisions, ca.vertsplit(chosen), strict=True))
+        for slot, symbol in self._symbols.items():
+            values[slot] = symbol
+        derive = deriving(graph, core.derivation.overridden.union(self._symbols))
+        return derive(*ca.vertsplit(values, [0, n, values.numel()]))
+
+    def _constrain(self, opti: ca.Opti, rows: Rows, edges: np.ndarray, scales: np.ndarray) -> None:
+        firsts, stops = (3 * at for at in rows.edges_in(edges))
+        for i, constraint in enumerate(self.problem.graph.constraints):
+            left, right = self._along(constraint.left), self._along(constraint.right)
+            own = rows.constraint == i
+            lasts = (stops[own] - 1).tolist()
+            if constraint.kind == "integral":
+                stretches = map(slice, firsts[own].tolist(), stops[own].tolist())
+                left = ca.horzcat(*(left[:, part] @ self._spans[part] for part in stretches))
+            elif constraint.kind == "terminal":
+                left = left[:, lasts]
+            right = right[:, lasts] if lasts else right
+            excess = ca.vec(constraint.direction * (left - right) / scales[i])
+            opti.subject_to(excess == 0 if constraint.equality else excess <= 0)
 
     def _controls(
         self, opti: ca.Opti, index: np.ndarray, guess: np.ndarray, scales: np.ndarray
@@ -172,6 +203,22 @@ class Block:
         with SYMBOLIC_LOCK:
             function = ca.Function("f", [graph.t, graph.x, graph.u, graph.w, graph.p], [value])
             return function.map(self.times.numel())(*self._points)
+
+
+def _first_guess(problem: Problem, core: Core, start: Any) -> tuple[Core, InitialGuess]:
+    """The guess, and the core with its horizon and its decisions."""
+    solution = start if isinstance(start, Solution) else None
+    if core.horizon_range:
+        guess = first_horizon(*core.horizon_range)
+        if solution:
+            guess = np.clip(solution.horizon - problem.start_time, *core.horizon_range)
+        core = core.with_horizon(guess)
+    if start is not None:
+        start = schedule_of(
+            problem.with_values(horizon=problem.start_time + core.horizon), start, 1e-4
+        )
+    initial = initial_guess(core, start)
+    return core.with_decisions(initial.decisions), initial
 
 
 def _variable(opti: ca.Opti, start: np.ndarray, low: Any, high: Any) -> ca.MX:

@@ -1,6 +1,5 @@
 """The regions of a budget split: their problems, priced or capped, solved in batches."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import pandas as pd
 from hcvopt.errors import ProblemError, SolveError, suggestion
 from hcvopt.model.expression import canonical
 from hcvopt.model.graph import SYMBOLIC_LOCK
-from hcvopt.model.problem import Problem, shared_cache, value_vector
+from hcvopt.model.problem import Problem, derivation_of, shared_cache, value_vector
 from hcvopt.solvers.batch.batch import solve_batch
 
 
@@ -52,7 +51,8 @@ class Regions:
         listed = list(problems.values())
         for i, problem in enumerate(listed):
             free = problem.horizon if isinstance(problem.horizon, tuple) else None
-            key = problem.graph, tuple(problem.controls.values()), repr(problem.inputs), free
+            bounds = *problem.controls.values(), *problem.decisions.values()
+            key = derivation_of(problem), bounds, repr(problem.inputs), problem.periods, free
             alike.setdefault(key, []).append(i)
         self._families = []
         for members in alike.values():
@@ -94,19 +94,25 @@ def _family(problems: list[Problem], members: list[int], budget: str) -> Family:
     if canonical(budget) not in spelt:
         hint = suggestion(budget, first.parameters) or " Name the budget with parameter=."
         raise ProblemError(f"there is no parameter '{budget}'.{hint}")
-    budget, kept = spelt[canonical(budget)], shared_cache(first)
-    if ("priced", budget) not in kept:
-        kept["priced", budget] = _priced(first, budget)
-    priced = kept["priced", budget].with_values(horizon=first.horizon)
+    budget, kept, derived = spelt[canonical(budget)], shared_cache(first), derivation_of(first)
+    if (key := ("priced", budget, derived)) not in kept:
+        kept[key] = _priced(first, budget)
+    priced = kept[key].with_values(horizon=first.horizon)
 
     names = [*first.states, *first.parameters]
-    values = np.array([value_vector(problems[i]) for i in members])
+    values = np.array([_settable(problems[i], len(names)) for i in members])
     # The priced problem was made from whichever copy came first, whose values may differ.
-    varies = (values != value_vector(priced)).any(axis=0) | (values != values[0]).any(axis=0)
-    varies[names.index(budget)] = False
+    varies = (values != _settable(priced, len(names))).any(axis=0)
+    varies |= (values != values[0]).any(axis=0)
+    varies[[*derived.formulas.slots, names.index(budget)]] = False
     slots = [*np.flatnonzero(varies).tolist(), names.index(budget)]
     columns = [[*names, "horizon"][slot] for slot in slots]
     return Family(first, priced, members, columns, values[:, slots])
+
+
+def _settable(problem: Problem, count: int) -> np.ndarray:
+    """So many initial states and parameters, then the horizon."""
+    return np.append(value_vector(problem)[:count], np.max(problem.horizon))
 
 
 def _priced(problem: Problem, budget: str) -> Problem:
@@ -117,9 +123,12 @@ def _priced(problem: Problem, budget: str) -> Problem:
         caps = [
             i
             for i, constraint in enumerate(graph.of_kind("integral"))
-            if constraint.relation == "<=" and ca.is_equal(constraint.right, symbol)
+            if constraint.relation == "<="
+            and not constraint.per_period
+            and ca.is_equal(constraint.right, symbol)
         ]
-        sides = [c.left for c in graph.constraints]
+        sides = [*graph.formulas.values(), *graph.initials.values()]
+        sides += [c.left for c in graph.constraints]
         sides += [c.right for i, c in enumerate(graph.constraints) if i not in caps[:1]]
         elsewhere = ca.depends_on(
             ca.vertcat(graph.rates, graph.running, graph.terminal, *sides), symbol
@@ -130,9 +139,10 @@ def _priced(problem: Problem, budget: str) -> Problem:
             f'integral = ["500*u*I <= {budget}"], and appear nowhere else. For other forms, '
             "optimise over each region's ValueFunction."
         )
-    spending = re.split("[<≤⩽≦]", integrals.pop(caps[0]))[0]
+    cap = graph.constraints[caps[0]]
+    integrals.remove(cap.text)
     sign = "+" if graph.sign > 0 else "-"
-    running = f"({problem.objective.get('running', 0)}) {sign} {budget}*({spending})"
+    running = f"({problem.objective.get('running', 0)}) {sign} {budget}*({cap.left_text})"
     return problem.replace(
         objective={**problem.objective, "running": running},
         constraints={**problem.constraints, "integral": integrals},

@@ -10,13 +10,11 @@ from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
 from hcvopt.solvers.entry.solve import require_solvable
-from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.simulation.lowering import core_of, lowered, require_problem
 from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation, Evaluation
-from hcvopt.solvers.trajectories.curve import merged, subdivided
+from hcvopt.solvers.sweep.mesh_sequence import graded
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.options import MAX_CELLS, Options, checked
-
-_FIRST_STEPS = 16
 
 
 class ScheduleObjective:
@@ -27,16 +25,18 @@ class ScheduleObjective:
     stay that short, so an optimiser sees one smooth function.
     """
 
-    def __init__(self, problem: Problem, periods: Any, *, tol: float = 1e-8) -> None:
-        options = checked(Options("auto", tol, periods=1 if periods is None else periods))
+    def __init__(self, problem: Problem, periods: Any = None, *, tol: float = 1e-8) -> None:
+        require_problem(problem)
+        periods = (problem.periods or 1) if periods is None else periods
+        options = checked(Options("auto", tol, periods=periods))
         require_solvable(problem, options)
         require_fixed_steps(problem, "ScheduleObjective")
-        edges = required_edges(core_of(problem), options)
-        edges = merged(edges, subdivided(edges[[0, -1]], _FIRST_STEPS))
+        core, options = lowered(problem, options)
+        edges = graded(required_edges(core, options))
         self.problem, self._tol = problem, options.tol
-        self._mesh = mesh_on(core_of(problem), options, edges, np.array(True))
+        self._mesh = mesh_on(core, options, edges, np.array(True))
         firsts = np.unique(np.asarray(self._mesh.period), return_index=True)[1]
-        self.times = np.append(edges[firsts], edges[-1])
+        self.times = np.append(edges[firsts], edges[-1]) + problem.start_time
         self.shape = len(firsts), len(problem.controls)
         self._halvings = 1
         self.__setstate__({})

@@ -90,16 +90,12 @@ def trade_off(
 def _weighted(problem: Problem) -> tuple[Problem, list[str]]:
     """The problem of maximising net benefit, and its weights on cost and on effect."""
     weights = [unused_name(problem, f"{name}_weight") for name in ("cost", "effect")]
-    economics, clock = problem.economics, {}
+    economics = problem.economics
     cost = " + ".join(f"({rate})" for rate in economics["costs"].values())
     benefit = f"{weights[1]}*({economics['effect']}) - {weights[0]}*({cost})"
     if "discount" in economics:
-        if problem.graph.names["t"] is not problem.graph.t:  # The user has taken the name.
-            clock = {unused_name(problem, "clock"): 0}
-        benefit = f"exp(-({economics['discount']})*{next(iter(clock), 't')})*({benefit})"
+        benefit = f"exp(-({economics['discount']})*(time() - ({problem.start_time!r})))*({benefit})"
     weighted = problem.replace(
-        states={**problem.states, **clock},
-        dynamics={**problem.dynamics, **dict.fromkeys(clock, "1")},
         parameters={**problem.parameters, **dict.fromkeys(weights, 1)},
         objective={"sense": "maximize", "running": benefit},
     )

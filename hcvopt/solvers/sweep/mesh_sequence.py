@@ -31,7 +31,7 @@ class MeshSequence:
     """The meshes for one problem and its options."""
 
     def __init__(self, core: Core, options: Options) -> None:
-        edges, knots = _graded(required_edges(core, options)), timeline(core).knots
+        edges, knots = graded(required_edges(core, options)), timeline(core).knots
         mesh = mesh_on(core, options, edges, np.array(False))
         self.levels: list[Discretisation] = []
         while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
@@ -60,7 +60,7 @@ class MeshSequence:
         return next(enough, len(self.levels) - 1)
 
 
-def _graded(required: np.ndarray) -> np.ndarray:
+def graded(required: np.ndarray) -> np.ndarray:
     """The required edges, and enough more that no cell is longer than the coarsest mesh's."""
     wanted, counts = FIRST_EDGES * required[-1], np.arange(len(FIRST_EDGES))
     progress = np.interp(required, wanted, counts)
