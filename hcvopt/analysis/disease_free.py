@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.analysis.frozen import Frozen, Function, function_of, held_symbols, tallies
-from hcvopt.analysis.settle import settle
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections
 from hcvopt.model.graph import Graph, per_graph
@@ -58,7 +57,7 @@ def disease_free_states(model: Frozen, given: Any = None) -> tuple[np.ndarray, l
     for i in np.flatnonzero(unusable.all(axis=0)):
         rule = "0, as it is infected" if infected[i] else "a number from 0 up"
         raise ProblemError(f"disease_free.{names[i]}: is {start[0, i]:g}, but must be {rule}.")
-    x, at_rest = settle(model, start, ~infected & ~held)
+    x, at_rest = model.settled(start, ~infected & ~held)
     rates = model.rates(x)
     counting = tallies(problem.graph) & ~held & (rates != 0)
     x[counting] = start[counting]

@@ -12,9 +12,11 @@ from hcvopt.analysis.arguments import named_strategy
 from hcvopt.errors import ProblemError
 from hcvopt.io.headers import respelling
 from hcvopt.model import sections
+from hcvopt.model.autonomous import Autonomous
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
+from hcvopt.model.settle import settle
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 
 Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
@@ -42,12 +44,16 @@ class Frozen:
         return function(x, self.held)
 
     def rates(self, x: np.ndarray) -> np.ndarray:
-        return self.evaluate(_rates(self.problem.graph), x)[0][..., 0]
+        return _autonomous(self.problem.graph).rates(x, self.held)
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates and their Jacobian."""
-        rates, jacobian = self.evaluate(_linearised(self.problem.graph), x)
-        return rates[..., 0], jacobian
+        rates, jacobians = _autonomous(self.problem.graph).linearised(x, self.held)
+        return rates, jacobians.dense()
+
+    def settled(self, start: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each case ends when only the `free` states move, and whether it is at rest."""
+        return settle(_autonomous(self.problem.graph), start, self.held, free)
 
 
 def freeze(
@@ -118,24 +124,13 @@ def function_of(graph: Graph, *outputs: ca.SX) -> Function:
     ]
 
 
-@per_graph
 def tallies(graph: Graph) -> np.ndarray:
-    """Which states only keep count, such as deaths so far. They need not come to rest."""
-    reads = np.array(ca.DM(ca.jacobian_sparsity(graph.rates, graph.x), 1).full(), dtype=bool)
-    for i in np.flatnonzero(~reads.any(axis=0)):  # A state under step() has no derivative.
-        reads[:, i] = [ca.depends_on(rate, graph.x[int(i)]) for rate in graph.rates.elements()]
-    unread = reads.sum(axis=0) == 0
-    return np.zeros_like(unread) if unread.all() else unread
+    return _autonomous(graph).tallies
 
 
 @per_graph
-def _rates(graph: Graph) -> Function:
-    return function_of(graph, graph.rates)
-
-
-@per_graph
-def _linearised(graph: Graph) -> Function:
-    return function_of(graph, graph.rates, ca.jacobian(graph.rates, graph.x))
+def _autonomous(graph: Graph) -> Autonomous:
+    return Autonomous(graph.x, held_symbols(graph), graph.rates)
 
 
 def _require_autonomous(model: Frozen) -> None:

@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 
 from hcvopt.analysis.frozen import Frozen, tallies
-from hcvopt.analysis.settle import settle, solve_each
 from hcvopt.errors import ModelWarning
+from hcvopt.model.autonomous import solve_each
 
 MAX_FACES = 1024
 _MAX_ITERATIONS = 70
@@ -25,7 +25,7 @@ class RootSearch:
         self.model, self.random = model, np.random.default_rng(0)
         self.live = ~tallies(model.problem.graph)
         self.start = model.start[0]
-        ends, at_rest = settle(model, model.start, np.ones_like(self.live))
+        ends, at_rest = model.settled(model.start, np.ones_like(self.live))
         self.hints = np.vstack([hints, ends[at_rest]])
         self.size = np.abs(np.vstack([self.start, self.hints]))[:, self.live].max() or 1.0
         self.totals = self.conserved(self.live)

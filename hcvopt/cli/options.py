@@ -91,7 +91,7 @@ def choose(name: str, options: Mapping[str, Any], flag: str) -> Any:
 
 def number(text: str, flag: str) -> float:
     """A number, or arithmetic on numbers such as 1/52."""
-    from hcvopt.model.expression import constant
+    from hcvopt.model.parser import constant
 
     return constant(text, flag)
 

@@ -10,7 +10,8 @@ import sympy as sp
 
 from hcvopt.documents.latex import math_name, verbatim
 from hcvopt.errors import ProblemError
-from hcvopt.model.expression import TIME, Expression, canonical, parse
+from hcvopt.model.expression import TIME, Expression, canonical
+from hcvopt.model.parser import parse
 from hcvopt.model.problem import Problem
 
 MAX_NAMES = 2_000

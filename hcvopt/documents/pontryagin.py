@@ -16,7 +16,7 @@ from hcvopt.documents.notation import (
     Rate,
     Sentence,
 )
-from hcvopt.model.expression import parse_relation
+from hcvopt.model.parser import parse_relation
 
 
 class _Constraint(NamedTuple):

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from hcvopt.model.arrays import Broadcasting, Value, as_array
+
 
 class Constraint(NamedTuple):
     """`left` compared with `right`.
@@ -53,3 +55,25 @@ def lists_of(section: Mapping[str, Any]) -> Iterator[tuple[str, tuple[str, ...]]
             yield from ((f"at.{date}", texts) for date, texts in section.get(key, {}).items())
         elif key in section:
             yield key, section[key]
+
+
+def in_each_cell(whole: Constraint, algebra: Broadcasting) -> Iterator[Constraint]:
+    """A constraint whose sides have indices holds in each cell."""
+    axes, indices = algebra.common_axes(whole.left, whole.right), algebra.indices
+    if not axes:
+        yield whole
+        return
+
+    def cells(value: Value, text: str) -> Iterator[tuple[ca.SX, str]]:
+        own = as_array(value).axes
+        texts = indices.names(f"({text})" if own else text, own)
+        values = algebra.spread(value, axes).elements()
+        return zip(values, (texts[i] for i in indices.repeat(own, axes)), strict=True)
+
+    lefts, rights = cells(whole.left, whole.left_text), cells(whole.right, whole.right_text)
+    labels = indices.names(f"{whole.label} ", axes)
+    for (left, left_text), (right, right_text), label in zip(lefts, rights, labels, strict=True):
+        sides = {"left": left, "right": right, "left_text": left_text, "right_text": right_text}
+        yield whole._replace(
+            text=f"{left_text} {whole.relation} {right_text}", label=label, **sides
+        )

@@ -26,6 +26,7 @@ class Core(NamedTuple):
     decision_bounds: tuple[np.ndarray, np.ndarray]  # as `bounds`; `values` holds them at rest
     derivation: Derivation  # how some of the values follow from the others
     periods: int | tuple[float, ...] | None = None  # of the constraints that hold in each
+    seeds: np.ndarray | None = None  # the states from which a steady start settles
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -62,6 +63,8 @@ class Core(NamedTuple):
             return self
         values = self.values.copy()
         values[self.graph.decision_slots] = decisions
+        if self.graph.steady_start and self.seeds is not None:
+            values[: len(self.seeds)] = self.seeds
         return self._replace(values=self.derivation.apply(values))
 
     def by_decisions(self) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import SYMBOLIC_LOCK, Pointwise
+from hcvopt.model.steady import SteadyStart, steady_start
 
 
 class Stage:
@@ -42,12 +43,6 @@ class Stage:
     def push_forward(self, values: np.ndarray, change: np.ndarray) -> np.ndarray:
         """How every slot (..., size) moves, to first order, when some are moved by `change`."""
         return self._chain(self._forward, values, change) if self else np.array(change, float)
-
-    def jacobian(self, values: np.ndarray, slots: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The derivative (..., size, slots) of every slot by each of these."""
-        units = np.zeros((*values.shape[:-1], len(slots), values.shape[-1]))
-        units[..., np.arange(len(slots)), slots] = 1
-        return self.push_forward(values[..., None, :], units).swapaxes(-1, -2)
 
     def expressions(self) -> ca.SX:
         """[x, p], with each derived slot as an expression of those that are not derived."""
@@ -94,37 +89,79 @@ class Stage:
             return Pointwise([self._symbols, seed], [product])
 
 
-class Derivation(Stage):
+class Derivation:
     """All that is derived: the `formulas` of parameters and states, then the `initials`.
 
-    A steady start goes between those two stages. An `overridden` slot keeps its number.
+    A `steady` start goes between those two stages. It settles from the states that it is given, so
+    `apply` takes values as stated, and the derivatives take those that `apply` returned.
+    An `overridden` slot keeps its number. It is false if nothing is derived.
     """
 
     def __init__(self, graph: Graph, overridden: frozenset[int]) -> None:
         formulas = {slot: f for slot, f in graph.formulas.items() if slot not in overridden}
-        super().__init__(graph, formulas | graph.initials)
-        self.overridden = overridden
+        self.overridden, self._graph, self._formulas = overridden, graph, formulas | graph.initials
         self.formulas, self.initials = Stage(graph, formulas), Stage(graph, graph.initials)
-        self._graph = graph
+        self.unsettled = Stage(graph, self._formulas)
+        self._stages: list[Stage | SteadyStart] = [self.unsettled]
+        if graph.steady_start:
+            self._stages = [self.formulas, steady_start(graph), self.initials]
+
+    def __bool__(self) -> bool:
+        return any(self._stages)
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """A copy of `values` (..., size) with the derived slots brought up to date."""
+        for stage in self._stages:
+            values = stage.apply(values)
+        return values
+
+    def pull_back(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Total derivatives (..., size), from a `gradient` that took every slot as independent."""
+        for stage in reversed(self._stages):
+            gradient = stage.pull_back(values, gradient)
+        return gradient
+
+    def jacobian(self, values: np.ndarray, slots: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The derivative (..., size, slots) of every slot by each of these."""
+        change = np.zeros((*values.shape[:-1], len(slots), values.shape[-1]))
+        change[..., np.arange(len(slots)), slots] = 1
+        for stage in self._stages:
+            change = stage.push_forward(values[..., None, :], change)
+        return change.swapaxes(-1, -2)
+
+    def expressions(self) -> ca.SX:
+        return self.unsettled.expressions()
 
     @cached_property
     def decided(self) -> frozenset[int]:
-        """The derived slots that depend on a decision."""
-        if not (self and self._graph.decisions):
+        """The slots whose formulas depend on a decision."""
+        graph = self._graph
+        if not (self._formulas and graph.decisions):
             return frozenset()
         with SYMBOLIC_LOCK:
-            decisions = self._symbols[self._graph.decision_slots]
-            rows = ca.jacobian_sparsity(self.expressions(), decisions).row()
-        return frozenset(rows).intersection(self._formulas)
+            decisions = ca.vertcat(graph.x, graph.p)[graph.decision_slots]
+            moved = ca.which_depends(self.expressions(), decisions, 1, True)
+        return frozenset(slot for slot in self._formulas if moved[slot])
+
+    @cached_property
+    def start_is_decided(self) -> bool:
+        """Whether a decision moves a steady start."""
+        graph, n = self._graph, len(self._graph.states)
+        if not (graph.steady_start and graph.decisions):
+            return False
+        with SYMBOLIC_LOCK:
+            slots = ca.vertcat(graph.x, graph.p)
+            moved = ca.vertcat(slots[graph.decision_slots], slots[list(self.decided), 0])
+            return min(self.decided, default=n) < n or ca.depends_on(graph.resting_rates, moved)
 
     @cached_property
     def chosen(self) -> ca.SX:
         """[x, p] for an optimiser: each slot that depends on a decision is its formula.
 
-        With a steady start the initial states stay symbols, and every initial(...) is a formula.
+        A steady start that moves stays symbols, and every initial(...) is then a formula.
         """
         graph, slots = self._graph, self.decided
-        if graph.steady_start and graph.decisions:
+        if self.start_is_decided:
             slots = frozenset(s for s in slots if s >= len(graph.states)).union(graph.initials)
         with SYMBOLIC_LOCK:
             return Stage(

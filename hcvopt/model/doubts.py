@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from hcvopt.errors import suggestion
+from hcvopt.model.indices import stem_of
 from hcvopt.model.statement import Statement, places
 
 _MAX_DOUBTS = 10
@@ -16,7 +17,7 @@ def doubts(problem: Statement) -> Iterator[str]:
     yield from _about_values(problem)
     unused = problem.graph.unused
     for kind in ("parameters", "decisions", "controls", "inputs"):
-        names = [name for name in getattr(problem, kind) if name in unused]
+        names = [n for n in dict.fromkeys(map(stem_of, getattr(problem, kind))) if n in unused]
         for name in names[:_MAX_DOUBTS]:
             cause = "only unused definitions use it" if unused[name] else "no expression uses it"
             if kind == "parameters" and name in ("start_time", "periods"):

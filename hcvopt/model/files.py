@@ -40,6 +40,7 @@ def read_problem(path: PathLike) -> Problem:
     content, lines = parse_toml(decode(read_bytes(path, MAX_BYTES), path), path)
     try:
         _check_keys_are_on_top(content)
+        _anchor_files(content, path.parent)
         problem = restore({"name": path.stem} | _with_input_tables(content, path.parent))
         check_periods(problem, problem.periods)
     except ProblemError as error:
@@ -115,6 +116,14 @@ def _check_keys_are_on_top(content: Mapping[str, Any]) -> None:
             astray["horizon"] = "horizon" in entries and "horizon" not in content
             for key in filter(astray.get, astray):
                 raise ProblemError(f"{section}.{key}: move this line above the first [section].")
+
+
+def _anchor_files(content: Mapping[str, Any], folder: Path) -> None:
+    """The table of an array is found from the problem file's folder."""
+    for section in ("states", "parameters"):
+        for entry in content[section].values() if isinstance(content.get(section), dict) else ():
+            if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+                entry["file"] = folder / entry["file"].replace("\\", "/")
 
 
 def _with_input_tables(content: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -3,18 +3,24 @@
 import graphlib
 import json
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache, reduce, wraps
+from functools import cached_property, lru_cache, reduce, wraps
 from typing import Any, TypeVar
 
 import casadi as ca
+import numpy as np
 
-from hcvopt.errors import ProblemError, suggestion
-from hcvopt.model.constraints import KINDS, Constraint, lists_of
-from hcvopt.model.expression import TIME, Expression, MisuseError, canonical, parse, parse_relation
+from hcvopt.errors import ProblemError
+from hcvopt.model.arrays import Array, Broadcasting, Value, as_array, as_value, gathered, scattered
+from hcvopt.model.constraints import KINDS, Constraint, in_each_cell, lists_of
+from hcvopt.model.expression import TIME, Expression, MisuseError, canonical, misuse_at
+from hcvopt.model.flows import Compartment, Flows
+from hcvopt.model.indices import Indices, spoken, stem_of
+from hcvopt.model.parser import parse, parse_relation
 from hcvopt.model.pointwise import SYMBOLIC_LOCK as SYMBOLIC_LOCK
-from hcvopt.model.sections import Derived
+from hcvopt.model.schema import BY_CELL
+from hcvopt.model.strata import Strata
+from hcvopt.model.structure import check_names, forbid, structure_of
 
 T = TypeVar("T")
 
@@ -28,7 +34,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *values: reduce(ca.fmin, values),
     "max": lambda *values: reduce(ca.fmax, values),
 }
-_SYMBOL_SECTIONS = ("states", "parameters", "decisions", "controls", "inputs")
 
 
 class Graph:
@@ -42,12 +47,14 @@ class Graph:
     the expression of each derived slot, after those that it uses. There, `x` is the initial state.
     `held` maps a hidden slot to the position in [u, w] whose value at the start it holds.
     With a steady start, the initial state is a root of `resting_rates`, in `x` and `p`.
+    `moving_bounds` holds each bound that is a formula, by name and by side: 0 is the lower.
     """
 
     def __init__(self, structure: Mapping[str, Any]) -> None:
-        _check_names(structure)
-        sections = [tuple(structure[section]) for section in _SYMBOL_SECTIONS]
+        check_names(structure)
+        sections = [tuple(structure[section]) for section in BY_CELL]
         self.states, self.parameters, self.decisions, self.controls, self.inputs = sections
+        self.strata = Strata(Indices(structure["indices"]), structure["axes"])
         self.start_time: float = structure["start_time"]
         self.steady_start: bool = structure["steady_start"]
         self.t = ca.SX.sym("t")
@@ -63,30 +70,25 @@ class Graph:
         self.held: dict[int, int] = {}
         self.derived: dict[Any, Any] = {}
 
-        self.names: dict[str, ca.SX] = {"t": self.t + self.start_time, "pi": ca.SX(math.pi)}
-        self.names[TIME] = self.names["t"]
-        own = [name for section in sections for name in section]
-        symbols = ca.vertcat(self.x, self.p, self.u, self.w).elements()
-        self.names.update(zip(map(canonical, own), symbols, strict=True))
-        self._functions = _FUNCTIONS | {"initial": self._initial}
-        self._initial_symbols: dict[str, ca.SX] = {}
+        self._algebra = Broadcasting(self.strata.indices)
+        self._functions = self._algebra.functions(_FUNCTIONS) | {"initial": self._initial}
+        self._initial_symbols: dict[str, Value] = {}
         self._used: set[str] = set()
         self._complete = False
+        stems = self._declare([name for section in sections for name in section])
+        self._states = {k: c for k, c in stems.items() if c.slots[0] < len(self.states)}
+        self.flows = Flows(self._algebra, self._states, self.x)
 
-        named = self._define(structure)
-        defining, self._used = self._used, set(map(canonical, self.states))
+        needs = self._define(structure)
+        defining, self._used = self._used, {*self._states, *map(canonical, structure["flows"])}
         self._lower_equations(structure)
         self._check_dependence()
         self._complete = True
-        for key, expression in reversed(named.items()):
+        for key, names in reversed(needs.items()):
             if key in self._used:
-                self._used.update(expression.names)
+                self._used.update(names)
         # The names that reach no equation, and whether a definition uses each all the same.
-        self.unused = {
-            name: canonical(name) in defining
-            for name in own[len(self.states) :]
-            if canonical(name) not in self._used
-        }
+        self.unused = {c.name: key in defining for key, c in stems.items() if key not in self._used}
 
     @property
     def slot_names(self) -> tuple[str, ...]:
@@ -94,58 +96,114 @@ class Graph:
         return (*self.states, *self.parameters, *self.decisions, *self.hidden)
 
     def lower(self, text: str, place: str = "expression") -> ca.SX:
-        """Any expression in the problem's names, as part of this graph."""
+        """Any expression in the problem's names that leaves no index, as part of this graph."""
+        axes, value = self.array(text, place)
+        if axes:
+            raise ProblemError(
+                f"{place}: expected one value, but this still has {spoken(axes)}. "
+                "Write sum(...) around it, or pick labels."
+            )
+        return value
+
+    def array(self, text: str, place: str = "expression") -> Array:
+        """An expression with any indices. `strata.indices` gives its cells' names and labels."""
         with SYMBOLIC_LOCK:
-            return self._evaluate(parse(text, place))
+            return as_array(self._evaluate(parse(text, place)))
 
     def of_kind(self, *kinds: str) -> tuple[Constraint, ...]:
         return tuple(constraint for constraint in self.constraints if constraint.kind in kinds)
 
-    def _evaluate(self, expression: Expression) -> ca.SX:
+    def for_states(self, texts: Mapping[str, str], section: str) -> tuple[np.ndarray, ca.SX]:
+        """The states that keys such as `S` and `S[high]` pick, and their formulas' values."""
+        slots, values = [np.zeros(0, int)], [ca.SX(0, 1)]
+        taken = np.zeros(len(self.states), bool)
+        for key, text in texts.items():
+            with misuse_at(place := f"{section}.{key}"), SYMBOLIC_LOCK:
+                end = self.flows.end(key)
+                slots.append(self.flows.slots(end))
+                if taken[slots[-1]].any():
+                    raise MisuseError("this state has two equations.")
+                taken[slots[-1]] = True
+                value = self._algebra.at_labels(self._evaluate(parse(text, place)), end.labels)
+                values.append(self._algebra.spread(value, end.axes, end.state.name))
+        with SYMBOLIC_LOCK:
+            return np.concatenate(slots), ca.vertcat(*values)
+
+    def _declare(self, cells: list[str]) -> dict[str, Compartment]:
+        """Name the symbols. Returns where each name's cells stand in [x, p, u, w]."""
+        self.names: dict[str, Any] = {"t": self.t + self.start_time, "pi": ca.SX(math.pi)}
+        self.names[TIME] = self.names["t"]
+        symbols, stems, first = ca.vertcat(self.x, self.p, self.u, self.w), {}, 0
+        while first < len(cells):
+            axes = self.strata.axes.get(stem := stem_of(cells[first]), ())
+            stop = first + self.strata.indices.size(axes)
+            self.names[canonical(stem)] = as_value(axes, symbols[first:stop])
+            stems[canonical(stem)] = Compartment(stem, axes, np.arange(first, stop))
+            first = stop
+        return stems
+
+    def _evaluate(self, expression: Expression) -> Value:
         self._used.update(expression.names)
         value = expression.evaluate(self.names, self._functions, ca.SX)
-        if value.is_constant() and not math.isfinite(float(value)):
-            expression.fail(f"this evaluates to {float(value)}.", 0)
+        cells = as_array(value).cells
+        if cells.is_constant() and not cells.is_regular():
+            expression.fail(f"this evaluates to {float(ca.sum1(cells))}.", 0)
         return value
 
-    def _define(self, structure: Mapping[str, Any]) -> dict[str, Expression]:
-        """Lower definitions and formulas, each after those that it uses. Returns that order."""
-        parsed = {
-            canonical(name): parse(text, f"{section}.{name}")
-            for section, texts in structure["formulas"].items()
-            for name, text in texts.items()
-        }
-        needs = {key: [n for n in value.names if n in parsed] for key, value in parsed.items()}
-        try:
-            order = tuple(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            cycle = error.args[1][::-1]
-            raise ProblemError(
-                f"{parsed[cycle[0]].place}: circular definition: {' uses '.join(cycle[:20])}."
-            ) from None
-        slots = {canonical(name): slot for slot, name in enumerate(self.states + self.parameters)}
+    def _define(self, structure: Mapping[str, Any]) -> dict[str, list[str]]:
+        """Lower definitions, flows and formulas. Returns what each uses, after all that it uses."""
+        parsed: dict[str, list[tuple[Expression, list[int]]]] = {}
+        for place, text, slots in structure["formulas"]:
+            name = canonical(place.split(".")[1])
+            parsed.setdefault(name, []).append((parse(text, place), slots))
+        needs = {key: [n for e, _ in group for n in e.names] for key, group in parsed.items()}
+        flows = {canonical(name): (name, flow) for name, flow in structure["flows"].items()}
+        order = _in_order(needs, {key: group[0][0].place for key, group in parsed.items()})
         for key in order:
-            if key in slots:
-                self.formulas[slots[key]] = self._evaluate(parsed[key])
-            else:
-                self.names[key] = self._evaluate(parsed[key])
-        spelt = {canonical(name): name for name in structure["formulas"]["definitions"]}
+            for expression, slots in parsed[key]:
+                value = self._evaluate(expression)
+                if slots:
+                    cells = self._for_cells(value, [self._stated[s] for s in slots], expression)
+                    self.formulas.update(zip(slots, cells, strict=True))
+                else:
+                    self.names[key] = self.flows.add(*flows[key], value) if key in flows else value
+        spelt = {canonical(name): name for name in (*structure["definitions"], *structure["flows"])}
         self.definition_order = tuple(spelt[key] for key in order if key in spelt)
-        return {key: parsed[key] for key in order}
+        return {key: needs[key] for key in order}
+
+    @cached_property
+    def _stated(self) -> tuple[str, ...]:
+        return self.states + self.parameters
+
+    def _for_cells(self, value: Value, names: list[str], source: Expression) -> list[ca.SX]:
+        """The value of a formula in these cells of one name."""
+        axes = self.strata.axes.get(stem := stem_of(names[0]), ())
+        with misuse_at(source.place):
+            cells = self._algebra.spread(value, axes, stem)
+        every = {name: i for i, name in enumerate(self.strata.indices.names(stem, axes))}
+        return gathered(cells, np.array([every[name] for name in names])).elements()
 
     def _lower_equations(self, structure: Mapping[str, Any]) -> None:
-        dynamics = {canonical(name): text for name, text in structure["dynamics"].items()}
-        self.rates = ca.vertcat(
-            *(self.lower(dynamics[canonical(name)], f"dynamics.{name}") for name in self.states)
-        )
-        self.resting_rates = self._at_start(self.rates) if self.steady_start else None
+        slots, rates = self.for_states(structure["dynamics"], "dynamics")
+        self.flows.require_equations(slots, self.states)
+        self.rates = scattered(rates, slots, len(self.states))
+        if structure["flows"]:
+            self.rates += self.flows.rates()
+        self.resting_rates = self._at_rest() if self.steady_start else None
         objective = structure["objective"]
         self.running = self.lower(objective.get("running", "0"), "objective.running")
         self.terminal = self.lower(objective.get("terminal", "0"), "objective.terminal")
         self.sign = -1.0 if objective.get("sense") == "maximize" else 1.0
         self.constraints = tuple(self._constraints(structure["constraints"]))
-        for place, text in structure["other"].items():
+        self.moving_bounds: dict[tuple[str, int], ca.SX] = {}
+        for place, text, side, names in structure["bounds"]:
+            cells = self._for_cells(self._evaluate(source := parse(text, place)), names, source)
+            self.moving_bounds.update(zip([(name, side) for name in names], cells, strict=True))
+        # Analyses lower these when they need them. Here they are only checked.
+        for place, text in structure["economics"].items():
             self.lower(text, place)
+        for key, texts in structure["epidemic"].items():
+            self.for_states(texts, f"epidemic.{key}")
 
     def _constraints(self, section: Mapping[str, Any]) -> Iterator[Constraint]:
         for key, texts in lists_of(section):
@@ -161,20 +219,24 @@ class Graph:
                 label = f"{key.replace('.', ' ', 1)}: {text}"
                 sides = first.own_text, second.own_text
                 when = stated == "per_period", time or None
-                yield Constraint(
+                whole = Constraint(
                     KINDS[stated], text, left, relation, right, label, place, *sides, *when
                 )
+                with misuse_at(place):
+                    yield from in_each_cell(whole, self._algebra)
 
-    def _initial(self, value: ca.SX, text: str) -> ca.SX:
-        """The hidden constant that holds this value at the start."""
+    def _initial(self, value: Value, text: str) -> Value:
+        """The hidden constants that hold this value at the start."""
         if text not in self._initial_symbols:
             if self._complete:
                 raise MisuseError(
                     f"the problem has no initial({text}). Add it under definitions to use it here."
                 )
-            value = self._at_start(value)
-            self.initials[len(self.slot_names)] = value
-            self._initial_symbols[text] = self._hide(f"initial({text})")
+            axes, cells = as_array(value)
+            cells = self._at_start(cells)
+            self.initials.update(enumerate(cells.elements(), len(self.slot_names)))
+            names = self.strata.indices.names(f"initial({text})", axes)
+            self._initial_symbols[text] = as_value(axes, self._hide(*names))
         return self._initial_symbols[text]
 
     def _at_start(self, value: ca.SX) -> ca.SX:
@@ -185,6 +247,15 @@ class Graph:
         old = ca.vertcat(self.t, *(signals[position] for position in used))
         return ca.substitute(value, old, ca.vertcat(ca.SX(0), *held))
 
+    def _at_rest(self) -> ca.SX:
+        """The rates at a steady start, where initial(formula) is the formula itself."""
+        rates = self._at_start(self.rates)
+        if not self.initials:
+            return rates
+        hidden = self.p[[slot - len(self.states) for slot in self.initials], 0]
+        formulas = ca.vertcat(*self.initials.values())
+        return ca.substitute_inplace([hidden], [formulas], [rates], False)[1][0]
+
     def _hold(self, position: int) -> ca.SX:
         for slot, other in self.held.items():
             if other == position:
@@ -192,71 +263,57 @@ class Graph:
         self.held[len(self.slot_names)] = position
         return self._hide(f"{(self.controls + self.inputs)[position]} at the start")
 
-    def _hide(self, name: str) -> ca.SX:
-        symbol = ca.SX.sym(f"p_{self.p.numel()}")
-        self.hidden.append(name)
-        self.p = ca.vertcat(self.p, symbol)
-        return symbol
+    def _hide(self, *names: str) -> ca.SX:
+        symbols = ca.SX.sym(f"p_{self.p.numel()}", len(names))
+        self.hidden += names
+        self.p = ca.vertcat(self.p, symbols)
+        return symbols
 
     def _check_dependence(self) -> None:
-        ends = {c.place: c.left - c.right for c in self.of_kind("terminal") if c.time is None}
-        _forbid({"objective.terminal": self.terminal} | ends, self.u, "cannot depend on a control")
+        ends = [(c.place, c.left - c.right) for c in self.of_kind("terminal") if c.time is None]
+        forbid([("objective.terminal", self.terminal), *ends], self.u, "cannot depend on a control")
         varying = ca.vertcat(self.t, self.u, self.w)
-        _forbid(
-            {c.place: c.right for c in self.of_kind("integral")},
+        forbid(
+            [(c.place, c.right) for c in self.of_kind("integral")],
             ca.vertcat(varying, self.x),
             "the left side is integrated, so the right side can hold only parameters and decisions",
         )
-        if not self.formulas:
+        if not (self.formulas or self.moving_bounds):
             return
         n, names = len(self.states), self.slot_names
-        varying = ca.vertcat(varying, *self.p.elements()[self.decision_slots.stop - n :])
-        _forbid(
-            {f"states.{names[slot]}": f for slot, f in self.formulas.items() if slot < n},
+        varying = ca.vertcat(varying, self.p[self.decision_slots.stop - n :, 0])
+        forbid(
+            [(f"states.{stem_of(names[s])}", f) for s, f in self.formulas.items() if s < n],
             varying,
             "an initial state can use only parameters, decisions and other initial states",
         )
-        _forbid(
-            {f"parameters.{names[slot]}": f for slot, f in self.formulas.items() if slot >= n},
+        forbid(
+            [(f"parameters.{stem_of(names[s])}", f) for s, f in self.formulas.items() if s >= n],
             ca.vertcat(varying, self.x),
             "a parameter can use only parameters and decisions. Move this formula to definitions",
         )
+        self.forbid_in_bounds(ca.vertcat(varying, self.x))
+
+    def forbid_in_bounds(self, symbols: ca.SX) -> None:
+        forbid(
+            [
+                (f"{'controls' if name in self.controls else 'decisions'}.{stem_of(name)}", formula)
+                for (name, _), formula in self.moving_bounds.items()
+            ],
+            symbols,
+            "a bound can use only parameters that no decision moves. Write it as a path constraint",
+        )
 
 
-def _forbid(values: Mapping[str, ca.SX], symbols: ca.SX, rule: str) -> None:
-    """Each test takes time for every symbol, so the values are tested together."""
-    parts = [ca.SX(0, 1), *values.values()]
-
-    def reached(count: int) -> bool:
-        return ca.depends_on(ca.vertcat(*parts[: count + 2]), symbols)
-
-    if reached(len(values)):
-        first = bisect_left(range(len(values)), True, key=reached)
-        raise ProblemError(f"{list(values)[first]}: {rule}.")
-
-
-def _check_names(structure: Mapping[str, Any]) -> None:
-    owner: dict[str, str] = {}
-    sections = {section: structure[section] for section in _SYMBOL_SECTIONS}
-    for section, names in (
-        sections | {"definitions": structure["formulas"]["definitions"]}
-    ).items():
-        for name in names:
-            if (first := owner.get(canonical(name))) is not None:
-                raise ProblemError(f"{section}.{name}: this name is used twice, also in {first}.")
-            owner[canonical(name)] = section
-    states = structure["states"]
-    equations: set[str] = set()
-    for name in structure["dynamics"]:
-        if owner.get(canonical(name)) != "states":
-            hint = suggestion(name, states) or " Give its initial value under states."
-            raise ProblemError(f"dynamics.{name}: '{name}' is not a state.{hint}")
-        if canonical(name) in equations:
-            raise ProblemError(f"dynamics.{name}: this state has two equations.")
-        equations.add(canonical(name))
-    for name in states:
-        if canonical(name) not in equations:
-            raise ProblemError(f"states.{name}: this state has no equation under dynamics.")
+def _in_order(needs: Mapping[str, list[str]], places: Mapping[str, str]) -> tuple[str, ...]:
+    inner = {key: [name for name in names if name in needs] for key, names in needs.items()}
+    try:
+        return tuple(graphlib.TopologicalSorter(inner).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise ProblemError(
+            f"{places[cycle[0]]}: circular definition: {' uses '.join(cycle[:20])}."
+        ) from None
 
 
 @lru_cache(maxsize=256)
@@ -264,25 +321,11 @@ def _graph_from_json(structure: str) -> Graph:
     return Graph(json.loads(structure))
 
 
-def graph_of(sections: Mapping[str, Any]) -> Graph:
+def graph_of(sections: Mapping[str, Any], strata: Strata) -> Graph:
     """The graph of these sections. Equal equations share one, and with it their compiled code."""
-    structure: dict[str, Any] = {name: list(sections[name]) for name in _SYMBOL_SECTIONS}
-    for name in ("start_time", "steady_start", "dynamics", "objective", "constraints"):
-        structure[name] = sections[name]
-    structure["formulas"] = {"definitions": sections["definitions"]} | {
-        section: {k: v.formula for k, v in sections[section].items() if isinstance(v, Derived)}
-        for section in ("states", "parameters")
-    }
-    # Analyses lower these when they need them. Here they are only checked.
-    other = structure["other"] = {}
-    for section in ("epidemic", "economics"):
-        for key, value in sections[section].items():
-            if isinstance(value, str):
-                other[f"{section}.{key}"] = value
-            elif isinstance(value, Mapping):
-                other.update({f"{section}.{key}.{name}": text for name, text in value.items()})
+    structure = json.dumps(structure_of(sections, strata))
     with SYMBOLIC_LOCK:
-        return _graph_from_json(json.dumps(structure))
+        return _graph_from_json(structure)
 
 
 def per_graph(build: Callable[..., T]) -> Callable[..., T]:

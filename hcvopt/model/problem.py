@@ -9,19 +9,20 @@ import numpy as np
 
 from hcvopt.errors import ModelWarning, ProblemError
 from hcvopt.io.headers import respelling
-from hcvopt.model import description, references
+from hcvopt.model import bounds, description, references
 from hcvopt.model import sections as check
 from hcvopt.model.controls import controlled, strategies_kept
 from hcvopt.model.derivation import Derivation, derivation
 from hcvopt.model.doubts import doubts
 from hcvopt.model.expression import canonical
 from hcvopt.model.graph import graph_of
+from hcvopt.model.indices import stem_of
+from hcvopt.model.schema import BY_CELL, check_sections
 from hcvopt.model.sections import Derived, Frozen
 from hcvopt.model.statement import SECTIONS, Statement, places
 
 _DEFAULTS: dict[str, Any] = dict.fromkeys(("name", "description", "citation", "time_unit"), "")
 _DEFAULTS |= {"start_time": 0.0, "periods": None, "steady_start": False}
-_REQUIRED = ("horizon", "states", "dynamics")
 # These only speak about the model.
 _NOTES = ("strategies", "scenarios", "units", "meanings", "sources")
 # The source of whatever no longer has the value that its source vouched for.
@@ -31,8 +32,8 @@ _CHANGED = Frozen(status="changed")
 class Problem(Statement):
     """An ODE model with optional controls, objective and constraints.
 
-    The keywords are the sections of a problem file. Only `horizon`, `states` and `dynamics`
-    are required. A Problem never changes: `with_values` and `replace` return new ones.
+    The keywords are the sections of a problem file. Only `horizon`, `states`, and `dynamics` or
+    `flows` are required. A Problem never changes: `with_values` and `replace` return new ones.
     """
 
     def __init__(self, /, **sections: Any) -> None:
@@ -42,19 +43,24 @@ class Problem(Statement):
             warnings.warn(doubt, ModelWarning, stacklevel=2)
 
     def _set_up(self, sections: Mapping[str, Any]) -> None:
-        given = check.check_sections(sections)
-        for key in _REQUIRED:
+        given, strata = check_sections(sections)
+        for key in ("horizon", "states", "flows" if given.get("flows") else "dynamics"):
             if given.get(key, {}) == {}:
-                raise ProblemError(f"{key}: missing. Every problem needs {', '.join(_REQUIRED)}.")
+                raise ProblemError(
+                    f"{key}: missing. Every problem needs horizon, states, dynamics or flows."
+                )
         own = self.__dict__
         own.update({key: given.get(key, _DEFAULTS.get(key, Frozen())) for key in SECTIONS})
         references.check_dates(self)
-        graph = own["_graph"] = graph_of(own)
+        graph = own["_graph"] = graph_of(own, strata)
         vector = own["_vector"] = _stated_values(self)
         names = [*self.states, *self.parameters]
         slots = {canonical(name): (i, name) for i, name in enumerate(names)}
         own["_slots"] = {"horizon": (len(vector) - 1, "horizon")} | slots
         own["_shared"], own["_overridden"] = {}, frozenset()
+        if graph.moving_bounds:
+            own.update(bounds.evaluated(self, derivation_of(self), vector))
+            own["_vector"] = _stated_values(self)
         if graph.formulas or graph.initials:
             self._derive()
         references.check_references(self)
@@ -62,7 +68,7 @@ class Problem(Statement):
     def _derive(self) -> None:
         """Bring the derived values up to date, in a Problem that nobody else holds yet."""
         own, derived, n = self.__dict__, derivation_of(self), len(self.states)
-        vector = own["_vector"] = derived.apply(own["_vector"])
+        vector = own["_vector"] = derived.unsettled.apply(own["_vector"])
         names, values = self.graph.slot_names, vector.tolist()
         found: dict[str, dict[str, float]] = {"states": {}, "parameters": {}}
         for slot in derived.formulas.slots.tolist():
@@ -80,6 +86,7 @@ class Problem(Statement):
         """A copy with other parameters, initial states or horizon. Nothing is recompiled.
 
         What is derived follows. A number for a name that has a formula replaces the formula.
+        A name with indices takes one value for all its cells, or an array.
         """
         own = self.__dict__.copy()
         copy = object.__new__(Problem)
@@ -88,7 +95,7 @@ class Problem(Statement):
         states: dict[str, float] = {}
         parameters: dict[str, float] = {}
         changed, slots = [], []
-        for key, value in values.items():
+        for key, value in self.graph.strata.assign(values).items():
             slot, name = slot_of(self, key)
             if slot == len(vector) - 1:
                 end = own["horizon"] = check.horizon(value, name, self.start_time)
@@ -110,6 +117,9 @@ class Problem(Statement):
         if parameters:
             own["parameters"] = Frozen(self.parameters, **parameters)
         graph = own["_graph"]
+        own.pop("_settled", None)
+        if graph.moving_bounds and not bounding_slots(self).isdisjoint(slots):
+            return restore(copy.to_dict())  # Copies that share a cache share their bounds.
         if slots and (graph.formulas or graph.initials):
             if not derivation_of(self).decided.isdisjoint(slots):
                 return restore(copy.to_dict())  # The optimisers' equations hold that formula.
@@ -141,7 +151,10 @@ class Problem(Statement):
     def to_dict(self) -> dict[str, Any]:
         """The sections as plain data, which `Problem(**sections)` accepts."""
         stated = {key: getattr(self, key) for key in SECTIONS}
-        return {key: _plain(value) for key, value in stated.items() if value or key == "horizon"}
+        plain = {key: _plain(value) for key, value in stated.items() if value or key == "horizon"}
+        if self.indices:
+            plain |= {key: self.graph.strata.compact(plain[key]) for key in BY_CELL if key in plain}
+        return plain
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Problem cannot be changed. Use with_values() or replace().")
@@ -183,6 +196,21 @@ def value_vector(problem: Problem) -> np.ndarray:
     return problem.__dict__["_vector"]
 
 
+def settled_values(problem: Problem) -> np.ndarray:
+    """The value vector, with a steady start applied if the problem has one."""
+    own = problem.__dict__
+    if not problem.steady_start:
+        return own["_vector"]
+    if "_settled" not in own:
+        own["_settled"] = derivation_of(problem).apply(own["_vector"])
+    return own["_settled"]
+
+
+def bounding_slots(problem: Problem) -> frozenset[int]:
+    """The slots of the value vector on which a bound depends."""
+    return bounds.slots_used(problem.graph) if problem.graph.moving_bounds else frozenset()
+
+
 def derivation_of(problem: Problem, given: Iterable[int] = ()) -> Derivation:
     """What keeps this problem's value vectors consistent, when these slots are `given` numbers."""
     graph, overridden = problem.graph, problem.__dict__["_overridden"]
@@ -200,16 +228,20 @@ def slot_of(problem: Problem, name: str) -> tuple[int, str]:
     """Where a name stands in the value vector, and how the problem spells it."""
     slots = problem.__dict__["_slots"]
     found = slots.get(name) or slots.get(canonical(name))
-    if found is None:
-        for kind in ("controls", "decisions", "definitions", "inputs"):
-            if name in getattr(problem, kind):
-                raise ProblemError(
-                    f"'{name}' is one of the {kind}. Only parameters, initial states and "
-                    "the horizon take values."
-                )
-        raise ProblemError(
-            f"'{name}' is not a parameter, a state or the horizon.{respelling(name, slots)}"
-        )
+    if found is not None:
+        return found
+    cells = problem.graph.strata.cells(name)
+    for kind in ("controls", "decisions", "definitions", "flows", "inputs"):
+        if cells[0] in getattr(problem, kind):
+            raise ProblemError(
+                f"'{name}' is one of the {kind}. Only parameters, initial states and "
+                "the horizon take values."
+            )
+    if len(cells) > 1:
+        raise ProblemError(f"'{name}' has {len(cells)} cells. Name one, such as {cells[0]}.")
+    if (found := slots.get(canonical(cells[0]))) is None:
+        hint = respelling(stem_of(name), set(map(stem_of, slots)))
+        raise ProblemError(f"'{name}' is not a parameter, a state or the horizon.{hint}")
     return found
 
 
@@ -264,7 +296,7 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, Derived):
         return value.formula
-    return list(value) if isinstance(value, tuple) else value
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
 
 
 def _sources_that_fit(old: Problem, new: Problem) -> Frozen:

@@ -11,14 +11,12 @@ _ROUNDING = 1e-12
 
 
 def check_references(problem: Statement) -> None:
-    infected = problem.epidemic.get("infected", ())
+    infected = infected_cells(problem)
     _require("epidemic.infected", infected, problem.states, "a state")
     if len(set(infected)) < len(infected):
         raise ProblemError("epidemic.infected: a state is listed twice.")
-    new_infections = problem.epidemic.get("new_infections", ())
-    _require("epidemic.new_infections", new_infections, set(infected), "listed as infected")
-    disease_free = problem.epidemic.get("disease_free", ())
-    _require("epidemic.disease_free", disease_free, problem.states, "a state")
+    entered = _cells(problem, "epidemic.new_infections", problem.epidemic.get("new_infections", ()))
+    _require("epidemic.new_infections", entered, set(infected), "listed as infected")
     levers = _levers(problem)
     for label, levels in problem.strategies.items():
         _require(f"strategies.{label}", levels, levers, "a control")
@@ -33,6 +31,14 @@ def check_references(problem: Statement) -> None:
         _require(f"scenarios.{label}", values, settable, "a parameter, a state or the horizon")
     _require("units", problem.units, named, "a name in this problem")
     _require("meanings", problem.meanings, named, "a name in this problem")
+
+
+def infected_cells(problem: Statement) -> list[str]:
+    return _cells(problem, "epidemic.infected", problem.epidemic.get("infected", ()))
+
+
+def _cells(problem: Statement, place: str, names: Iterable[str]) -> list[str]:
+    return [cell for name in names for cell in problem.graph.strata.cells(name, place)]
 
 
 def check_dates(problem: Statement) -> None:
@@ -93,5 +99,5 @@ def _settable(problem: Statement) -> set[str]:
 
 
 def _named(problem: Statement) -> set[str]:
-    others = (*_levers(problem), *problem.inputs, *problem.definitions, "objective")
-    return _settable(problem).union(others)
+    others = (*_levers(problem), *problem.inputs, *problem.definitions, *problem.flows, "objective")
+    return _settable(problem).union(others, problem.graph.strata.axes, problem.indices)

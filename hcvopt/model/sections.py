@@ -1,10 +1,10 @@
 """Check the shape of each section of a problem, and freeze it."""
 
 import math
+import os
 import reprlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from itertools import islice, pairwise
 from numbers import Integral, Real
 from typing import Any, NoReturn
@@ -82,6 +82,10 @@ def text(value: Any, place: str) -> str:
     return str(value)
 
 
+def path(value: Any, place: str) -> str:
+    return text(os.fspath(value) if isinstance(value, os.PathLike) else value, place)
+
+
 def formula(value: Any, place: str) -> str:
     if callable(value):
         raise ProblemError(f'{place}: expected a formula as text, such as "-2*x", not a function.')
@@ -101,16 +105,21 @@ def flag(value: Any, place: str) -> bool:
     return bool(value)
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     """Whether this holds items in an order. A set has none, and a 0-d array no items."""
     if isinstance(value, str | bytes | Mapping | set | frozenset):
         return False
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
 
 
+def head(value: Any, count: int) -> list[Any]:
+    """The first items of a list, however long it is. Anything else has none."""
+    return list(islice(value, count)) if is_list(value) else []
+
+
 def list_of(check: Check) -> Check:
     def checked(value: Any, place: str) -> tuple[Any, ...]:
-        items = list(islice(value, MAX_ENTRIES + 1)) if _is_list(value) else [value]
+        items = list(islice(value, MAX_ENTRIES + 1)) if is_list(value) else [value]
         if len(items) > MAX_ENTRIES:
             raise ProblemError(f"{place}: has more than the limit of {MAX_ENTRIES:,} entries.")
         return tuple(check(item, f"{place}[{i}]") for i, item in enumerate(items, 1))
@@ -118,7 +127,7 @@ def list_of(check: Check) -> Check:
     return checked
 
 
-def _items(value: Any, place: str) -> list[tuple[Any, Any]]:
+def entries(value: Any, place: str) -> list[tuple[Any, Any]]:
     if not hasattr(value, "items"):
         raise ProblemError(f"{place}: expected name = value entries, but found {_shown(value)}.")
     items = list(value.items())
@@ -129,19 +138,24 @@ def _items(value: Any, place: str) -> list[tuple[Any, Any]]:
     return items
 
 
+def require_name(key: Any, place: str) -> None:
+    if not is_name(key):
+        raise ProblemError(
+            f"{place}: {_shown(key)} cannot be a name. A name starts with a letter and "
+            "holds letters, digits and underscores."
+        )
+
+
 def table_of(check: Check, *, names: bool = True, limit: int = MAX_ENTRIES) -> Check:
     """A table with keys of the user's choosing: names for expressions, or else any text."""
 
     def checked(value: Any, place: str) -> Frozen:
-        items = _items(value, place)
+        items = entries(value, place)
         if len(items) > limit:
             raise ProblemError(f"{place}: {len(items):,} entries exceed the limit of {limit:,}.")
         for key, _ in items:
-            if not (is_name(key) if names else isinstance(key, str)):
-                raise ProblemError(
-                    f"{place}: {_shown(key)} cannot be a name. A name starts with a letter and "
-                    "holds letters, digits and underscores."
-                )
+            if names or not isinstance(key, str):
+                require_name(key, place)
         return Frozen({str(key): check(item, f"{place}.{key}") for key, item in items})
 
     return checked
@@ -151,15 +165,15 @@ def record(**checks: Check) -> Check:
     """A table with known keys, all optional."""
 
     def checked(value: Any, place: str) -> Frozen:
-        entries = {}
-        for key, item in _items(value, place):
+        found = {}
+        for key, item in entries(value, place):
             where = f"{place}.{key}" if place else str(key)
             if key not in checks:
                 hint = suggestion(key, checks) or f" The keys here are {', '.join(checks)}."
                 raise ProblemError(f"{where}: unknown key.{hint}")
             if item is not None:
-                entries[key] = checks[key](item, where)
-        return Frozen(entries)
+                found[key] = checks[key](item, where)
+        return Frozen(found)
 
     return checked
 
@@ -175,7 +189,7 @@ def one_of(*options: str, **synonyms: str) -> Check:
 
 
 def bounds(value: Any, place: str) -> tuple[float, float]:
-    ends = list(islice(value, 3)) if _is_list(value) else []
+    ends = head(value, 3)
     if len(ends) != 2:
         raise ProblemError(f"{place}: expected [low, high], but found {_shown(value)}.")
     low, high = (number(end, place, infinite=True) for end in ends)
@@ -186,8 +200,22 @@ def bounds(value: Any, place: str) -> tuple[float, float]:
     return low, high
 
 
+def moving_bounds(value: Any, place: str) -> tuple[float, float]:
+    """Bounds of which either may be a formula."""
+    ends = head(value, 3)
+    if len(ends) != 2 or not any(isinstance(end, str | Derived) for end in ends):
+        return bounds(ends if len(ends) == 2 else value, place)
+    low, high = (
+        quantity(end, place)
+        if isinstance(end, str | Derived)
+        else number(end, place, infinite=True)
+        for end in ends
+    )
+    return low, high
+
+
 def horizon(value: Any, place: str, start: float = 0.0) -> float | tuple[float, float]:
-    if not _is_list(value):
+    if not is_list(value):
         if (end := number(value, place)) > start:
             return end
         if not start:
@@ -210,7 +238,7 @@ def _increasing(times: tuple[float, ...], place: str) -> tuple[float, ...]:
 def periods(value: Any, place: str) -> int | tuple[float, ...]:
     """How many periods there are, or the times that divide them."""
     found: int | tuple[float, ...]
-    if _is_list(value):
+    if is_list(value):
         found = _increasing(list_of(number)(value, place), place)
         count = len(found)
     elif isinstance(value, Integral) and not isinstance(value, bool):
@@ -228,7 +256,7 @@ def periods(value: Any, place: str) -> int | tuple[float, ...]:
 def dated(value: Any, place: str) -> Frozen:
     """Lists of constraints by date. A key is the date's shortest text, as TOML and JSON need."""
     found: dict[float, tuple[str, ...]] = {}
-    for key, item in _items(value, place):
+    for key, item in entries(value, place):
         # TOML reads the key 2030.5 as the entry 5 of a table 2030.
         parts = item.items() if isinstance(item, Mapping) and isinstance(key, str) else ()
         for date, texts in [(f"{key}.{part}", texts) for part, texts in parts] or [(key, item)]:
@@ -282,67 +310,3 @@ def source(value: Any, place: str) -> Frozen:
     if "status" not in entry:
         raise ProblemError(f"{place}: needs a status: paper, corrected, assumed or extension.")
     return entry
-
-
-def _later(value: Any, place: str) -> Any:
-    """For what is checked once the start time is known."""
-    return value
-
-
-_sections = record(
-    name=text,
-    description=text,
-    citation=text,
-    time_unit=text,
-    start_time=number,
-    horizon=_later,
-    periods=periods,
-    steady_start=flag,
-    states=table_of(quantity, limit=MAX_STATES),
-    parameters=table_of(quantity),
-    decisions=table_of(bounds, limit=MAX_CONTROLS),
-    controls=table_of(bounds, limit=MAX_CONTROLS),
-    inputs=_later,
-    definitions=table_of(formula),
-    dynamics=table_of(formula),
-    objective=record(
-        running=formula,
-        terminal=formula,
-        sense=one_of(
-            "minimize",
-            "maximize",
-            minimise="minimize",
-            maximise="maximize",
-            min="minimize",
-            max="maximize",
-        ),
-    ),
-    constraints=record(
-        path=list_of(text),
-        terminal=list_of(text),
-        integral=list_of(text),
-        per_period=list_of(text),
-        at=dated,
-    ),
-    epidemic=record(
-        infected=list_of(text), new_infections=table_of(formula), disease_free=table_of(formula)
-    ),
-    economics=record(
-        costs=table_of(formula, names=False), effect=formula, discount=formula, gdp=formula
-    ),
-    strategies=table_of(table_of(number), names=False),
-    scenarios=table_of(table_of(number), names=False),
-    units=table_of(text),
-    meanings=table_of(text),
-    sources=table_of(source, names=False),
-)
-
-
-def check_sections(sections: Mapping[str, Any]) -> dict[str, Any]:
-    given = dict(_sections(sections, ""))
-    start = given.get("start_time", 0.0)
-    if "horizon" in given:
-        given["horizon"] = horizon(given["horizon"], "horizon", start)
-    if "inputs" in given:
-        given["inputs"] = table_of(partial(time_table, start=start))(given["inputs"], "inputs")
-    return given

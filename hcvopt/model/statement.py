@@ -5,11 +5,15 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from hcvopt.model.graph import Graph
+from hcvopt.model.indices import stem_of
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Statement:
-    """The sections of a problem file, checked and frozen. `Problem` adds what can be done."""
+    """The sections of a problem file, checked and frozen. `Problem` adds what can be done.
+
+    States, parameters, decisions, controls and inputs are held by cell, as in `S[high,old]`.
+    """
 
     name: str
     description: str
@@ -19,12 +23,14 @@ class Statement:
     horizon: float | tuple[float, float]
     periods: int | tuple[float, ...] | None
     steady_start: bool
+    indices: Mapping[str, tuple[str, ...]]
     states: Mapping[str, float]
     parameters: Mapping[str, float]
     decisions: Mapping[str, tuple[float, float]]
     controls: Mapping[str, tuple[float, float]]
     inputs: Mapping[str, Mapping[str, Any]]
     definitions: Mapping[str, str]
+    flows: Mapping[str, Mapping[str, Any]]
     dynamics: Mapping[str, str]
     objective: Mapping[str, str]
     constraints: Mapping[str, Any]
@@ -53,4 +59,6 @@ def places(problem: Statement) -> dict[str, Any]:
         found[place] = getattr(value, "formula", value)
         if isinstance(value, Mapping):
             pending += [(f"{place}.{key}", item) for key, item in value.items()]
+    for place in [place for place in found if "[" in place]:
+        found.setdefault(stem_of(place), []).append(found[place])
     return found

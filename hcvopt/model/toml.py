@@ -15,7 +15,7 @@ from typing import Any
 
 from hcvopt.errors import ProblemError
 from hcvopt.io.output import PathLike
-from hcvopt.model.expression import MAX_NESTING, constant
+from hcvopt.model.parser import MAX_NESTING, constant
 
 _TOKEN = re.compile(
     r'(?P<string>"""(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5}|\\?\Z)'
@@ -140,6 +140,7 @@ class _Scanner:
         place = ".".join(filter(None, [parent, *self.key]))[:300]
         self.key = []
         self.lines.setdefault(place, self.line)
+        self.lines.setdefault(place.partition("[")[0], self.line)
         self.place_on_line.setdefault(self.line, place)
         return place
 

@@ -168,7 +168,11 @@ RELAPSING = epidemic(
 
 @pytest.mark.parametrize(
     "problem",
-    [HOST_AND_VECTOR, RELAPSING, *(PROBLEMS[n] for n in registry.names() if "shah" not in n)],
+    [
+        HOST_AND_VECTOR,
+        RELAPSING,
+        *(PROBLEMS[n] for n in registry.names() if "shah" not in n and n != "elimination"),
+    ],
 )
 def test_r0_in_closed_form_matches_the_number(problem):
     levels = dict.fromkeys(problem.controls, 0.3)

@@ -6,7 +6,7 @@ import casadi as ca
 import pytest
 
 from hcvopt import Problem, ProblemError
-from hcvopt.model.expression import MAX_LENGTH, MAX_NESTING, constant, parse, parse_relation
+from hcvopt.model.parser import MAX_LENGTH, MAX_NESTING, constant, parse, parse_relation
 
 VALUES = {"S": 2.0, "beta": 3.0, "u": 0.5, "β": 5.0, "μ": 7.0}
 MODEL = Problem(

@@ -1,7 +1,7 @@
 import pytest
 
 import hcvopt
-from hcvopt.model.expression import constant
+from hcvopt.model.parser import constant
 
 
 def test_floor_and_switch_are_arithmetic():

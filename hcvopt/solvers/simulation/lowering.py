@@ -12,6 +12,7 @@ from hcvopt.model.problem import (
     decision_bounds,
     derivation_of,
     periods_for,
+    settled_values,
     shared_cache,
     value_vector,
 )
@@ -36,8 +37,9 @@ def core_of(problem: Problem, periods: int | tuple[float, ...] | None = None) ->
         free = problem.horizon[0] - start, problem.horizon[1] - start
     if periods is None and isinstance(periods := problem.periods, tuple):
         periods = tuple(time - start for time in periods)
-    values, derived = value_vector(problem), derivation_of(problem)
-    return Core(problem.graph, values, bounds, free, tables, cache, ranges, derived, periods)
+    values, derived = settled_values(problem), derivation_of(problem)
+    seeds = value_vector(problem)[: len(problem.states)] if problem.steady_start else None
+    return Core(problem.graph, values, bounds, free, tables, cache, ranges, derived, periods, seeds)
 
 
 def lowered(problem: Problem, options: Options) -> tuple[Core, Options]:

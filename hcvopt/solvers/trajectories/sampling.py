@@ -14,7 +14,7 @@ from hcvopt.model.pointwise import Pointwise
 @lru_cache(maxsize=256)
 def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
     with SYMBOLIC_LOCK:
-        values = ca.vertcat(*(graph.lower(text) for text in expressions))
+        values = ca.vertcat(*(graph.array(text).cells for text in expressions))
         return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [values])
 
 
@@ -42,7 +42,10 @@ def evaluate(
     u: np.ndarray,
     p: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Values (..., expressions) at times (...), states, controls and parameters (..., each)."""
+    """Values (..., expressions) at times (...), states, controls and parameters (..., each).
+
+    An expression with indices gives a value for each of its cells.
+    """
     given = arguments(core, *(np.asarray(array, float) for array in (t, x, u)))
     if p is not None:
         given[-1] = np.asarray(p, float)

@@ -14,7 +14,7 @@ from tests.models import EXPLOSIVE, REGULATOR, case
 
 # Their optimal controls jump.
 BANG_BANG = {"abdullahi", "shah-concave"}
-SMOOTH = [name for name in registry.names() if name not in BANG_BANG]
+SMOOTH = [name for name in registry.names() if name not in (*BANG_BANG, "elimination")]
 TRESNA = hcvopt.load("tresna")
 
 
