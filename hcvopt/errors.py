@@ -45,7 +45,12 @@ class SolveError(RuntimeError):
 
 
 class ModelWarning(UserWarning):
-    """Something in a model that is allowed but is probably a mistake."""
+    """Something in a model that is allowed but is probably a mistake.
+
+    From a batch, `rows` holds the label of every row that it is about.
+    """
+
+    rows: Any = None
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

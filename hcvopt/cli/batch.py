@@ -8,15 +8,22 @@ from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from hcvopt.cli import options, solutions
-from hcvopt.cli.chunks import ChunkFolder, fingerprint
+from hcvopt.cli.chunks import ChunkFolder
+from hcvopt.cli.fingerprint import fingerprint
 from hcvopt.cli.options import option
 from hcvopt.cli.printing import notice, print_facts, print_json, working
 from hcvopt.errors import ProblemError, SolveError
+from hcvopt.io.output import beside
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hcvopt.solvers.batch.solving import SolveJob
 
 _CONNECT_SECONDS, _LOG_SECONDS = 10, 10
 _RESUME = "Finished chunks are kept. Run the same command again to resume."
@@ -47,55 +54,65 @@ def run(
 ) -> None:
     """Solve for each row of a table. Run it again to resume."""
     from hcvopt.model.files import read_table
-    from hcvopt.solvers.batch.batch import runs_in_lanes, solve_batch
-    from hcvopt.solvers.batch.scenarios import read_scenarios
+    from hcvopt.solvers.batch.batch import solve_job, solve_table
     from hcvopt.solvers.batch.workers import as_finished, chunk_size, worker_count
-    from hcvopt.solvers.trajectories.options import Options, checked, count
+    from hcvopt.solvers.trajectories.options import Options, count
 
     problem = options.load_problem(name, settings, scenario)
     options.check_is_folder(out)
     table = read_table(scenarios, problem)
     table.index += 1
     division: Any = solutions.count_or_times(periods, "--periods")
-    chosen: dict[str, Any] = {
-        "method": method,
-        "tol": tol,
-        "periods": division,
-        "gradient": gradient,
-    }
-    solve: Callable[..., Any] = partial(solve_batch, problem, threads=1, **chosen)
-    # A bad column or cell is refused now, and not when its chunk comes up.
-    try:
-        read_scenarios(problem, table, ())
-    except ProblemError as error:
-        raise ProblemError(f"{scenarios}: {str(error).removeprefix('scenarios: ')}") from None
-    solve(table.iloc[:0])
-    slow = not runs_in_lanes(problem, checked(Options(method, tol, periods=division)), gradient)
+    job = solve_job(problem, Options(method, tol, periods=division), gradient, False)
+    chosen = {"method": method, "tol": tol, "periods": division, "gradient": gradient}
+    inputs, slow = partial(fingerprint, problem, table, chosen), not job.in_lanes
+    headers = _result_headers(job, table, scenarios)
 
     with working(as_json), _cluster(scheduler) as client:
         size = chunk_size(len(table), len(problem.states), worker_count(threads, client), slow)
         size = size if chunk is None else count(chunk, "--chunk")
-        folder = ChunkFolder(out, fingerprint(problem, table, chosen), len(table), size)
+        folder = ChunkFolder(out, inputs, len(table), size, headers["status"])
         missing = folder.missing()
         kept = len(table) - sum(map(len, missing))
         if folder.resumed:
             notice(f"Resuming: {kept:,} of {len(table):,} rows are done.")
         parts = [table.iloc[rows.start : rows.stop] for rows in missing]
-        finished = as_finished(solve, parts, threads, client, slow)
+        finished = as_finished(partial(solve_table, job), parts, threads, client, slow)
         with closing(finished), _progress(kept, len(table)) as advance:
-            for i, results in finished:
-                folder.write(
-                    missing[i], parts[i].join(results.drop(columns=table, errors="ignore"))
-                )
+            for i, (results, remarks) in finished:
+                joined = parts[i].join(results[[*headers]].rename(columns=headers))
+                noted = {remark: results.index[at].tolist() for remark, at in remarks.items()}
+                folder.write(missing[i], joined, noted)
                 advance(len(results))
+    _conclude(folder, len(table) - kept, as_json)
 
-    statuses = folder.finish()
-    summary = {"rows": len(table), "solved": len(table) - kept, "results": str(folder.results)}
+
+def _result_headers(job: "SolveJob", table: "pd.DataFrame", path: Path) -> dict[str, str]:
+    """Each result's header beside the table. A bad column or cell is refused now, not later."""
+    from hcvopt.solvers.batch.batch import solve_table
+    from hcvopt.solvers.batch.scenarios import read_scenarios
+
+    try:
+        _, labels = read_scenarios(job.problem, table, ())
+    except ProblemError as error:
+        raise ProblemError(f"{path}: {str(error).removeprefix('scenarios: ')}") from None
+    names = solve_table(job, table.iloc[:0])[0].columns[labels.shape[1] :]
+    return dict(zip(names, beside(names, table.columns), strict=True))
+
+
+def _conclude(folder: ChunkFolder, solved: int, as_json: bool) -> None:
+    from hcvopt.solvers.results.remarks import Remark
+
+    statuses, warnings = folder.finish()
+    for remark, numbers in warnings.items():
+        notice(f"warning: {Remark(*remark).about(numbers)}")
+    rows, results, converged = statuses.total(), str(folder.results), set(statuses) == {"converged"}
     if as_json:
-        print_json(summary | {"converged": set(statuses) == {"converged"}, "statuses": statuses})
+        summary = {"rows": rows, "solved": solved, "results": results}
+        print_json(summary | {"converged": converged, "statuses": statuses})
     else:
-        print_facts({"rows": len(table), **statuses, "results": summary["results"]})
-    if set(statuses) != {"converged"}:
+        print_facts({"rows": rows, **statuses, "results": results})
+    if not converged:
         raise typer.Exit(1)
 
 

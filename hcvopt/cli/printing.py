@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from hcvopt.errors import SolveError
 from hcvopt.io.html import shown
-from hcvopt.io.output import printable
+from hcvopt.io.output import printable, with_index_as_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,8 +43,7 @@ def print_facts(facts: Mapping[str, Any], title: str = "") -> None:
 def print_table(table: "pd.DataFrame", title: str = "") -> None:
     """A table, with its index unless that only counts the rows."""
     if any(table.index.names) or table.index.dtype.kind != "i":
-        names = [name or "" for name in table.index.names]
-        table = table.reset_index(names=names, allow_duplicates=True)
+        table = with_index_as_columns(table)
     print_rows(list(table.columns), table.itertuples(index=False), title)
 
 
@@ -90,7 +89,7 @@ def print_json(result: Mapping[str, Any]) -> None:
 def _plain(value: Any) -> Any:
     if hasattr(value, "columns"):
         if any(value.index.names):
-            value = value.reset_index(allow_duplicates=True)
+            value = with_index_as_columns(value)
         return _plain(value.to_dict("records"))
     if hasattr(value, "items"):
         return {str(key): _plain(item) for key, item in value.items()}

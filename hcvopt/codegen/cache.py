@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import hcvopt_kernels
+from hcvopt.errors import ProblemError
 
 # Each is called before something is compiled, so that a front end can say so.
 on_compile: list[Callable[[], None]] = []
@@ -40,8 +41,14 @@ def compiled(content: str, build: Callable[[str], Any]) -> int:
 
     On a miss, `build(name)` compiles it under that name, which no other function has.
     """
+    from numba import config
     from numba.core.compiler_lock import global_compiler_lock
 
+    if config.DISABLE_JIT:
+        raise ProblemError(
+            "NUMBA_DISABLE_JIT is set, but hcvopt's kernels run only as machine code. "
+            "Unset it, or set it to 0."
+        )
     with _lock, global_compiler_lock:
         key = hashlib.sha256((_toolchain() + content).encode()).hexdigest()[:40]
         if key not in _loaded:

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.cache import compiled
+from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.tape import Routine, record
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt_kernels.layout import MODEL
@@ -54,6 +55,7 @@ def sweep_routines(graph: Graph, sensitive: bool) -> tuple[ca.SX, dict[str, Rout
     seed = ca.vertcat(weight * later + lead * carried, weight * weights)
     pullback = ca.jtimes(rates, ca.vertcat(x, u, tracked), seed, True)
     carry, slope, effect = ca.vertsplit(pullback, [0, n, n + u.numel(), pullback.numel()])
+    effect = with_limits(effect)
     retreat = Routine(
         [clock, u, x, later, weights, carried, total, tally],
         [carry, total + carry, ca.vertcat(slope, ca.diag(ca.jacobian(slope, u))), tally + effect],
@@ -68,9 +70,10 @@ def sweep_routines(graph: Graph, sensitive: bool) -> tuple[ca.SX, dict[str, Rout
             counted[i] = ca.if_else(slack, -multipliers[i] / penalties[i], excess[i])
     cost = sums[0] + graph.sign * terminal
     merit = cost + ca.dot(multipliers + penalties * counted / 2, counted)
+    by_state, by_sums, by_values = (ca.gradient(merit, of) for of in (x, sums, tracked))
     finish = Routine(
         [clock, ca.vertcat(x, sums), ca.vertcat(multipliers, penalties)],
-        [ca.vertcat(cost, merit, counted), *(ca.gradient(merit, of) for of in (x, sums, tracked))],
+        [ca.vertcat(cost, merit, counted), by_state, by_sums, with_limits(by_values)],
     )
     values = ca.vertcat(_symbols(n), graph.p, horizon)
     return values, {"advance": advance, "retreat": retreat, "finish": finish}

@@ -72,6 +72,10 @@ class Core(NamedTuple):
         slots = np.arange(len(self.values))[self.graph.decision_slots]
         return self.derivation.jacobian(self.values, slots)
 
+    def when(self, time: float) -> str:
+        """A time for a message, as the user counts it: `t = 2027.35`."""
+        return f"t = {float(f'{time:.6g}') + self.graph.start_time:.12g}"
+
     def with_horizon(self, horizon: float) -> "Core":
         """The same, with the horizon fixed there."""
         return self._replace(values=np.append(self.values[:-1], horizon), horizon_range=None)

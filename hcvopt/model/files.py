@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 20_000_000
 TIME_HEADERS = ("time", "t")
+# In place of a time, this heads a table of controls that hold until its next row.
+PERIOD_HEADER = "period_start"
 
 _check_input_file = check.record(
     file=check.text,
@@ -82,15 +84,17 @@ def read_schedule(path: PathLike, problem: Problem) -> "pd.DataFrame":
     """A table of controls, indexed by time. A column that is neither is refused."""
     taken = {name.casefold() for name in problem.controls}
     times = [header for header in TIME_HEADERS if header not in taken]
-    table = tables.read_table(path, [*times, *problem.controls])
-    table = table.set_index(_time_column(table, times, path)).rename_axis("time")
+    names = [*problem.controls, *problem.decisions]
+    table = tables.read_table(path, [*times, PERIOD_HEADER, *names])
+    time = _time_column(table, [*times, PERIOD_HEADER], path)
+    table = table.set_index(time).rename_axis(time if time == PERIOD_HEADER else "time")
     for header in table.columns:
         # Text passes as a remark, but numbers may be a control whose name is misspelt.
-        if header not in problem.controls and table[header].dtype.kind == "f":
-            hint = suggestion(header, problem.controls)
+        if header not in names and table[header].dtype.kind == "f":
+            hint = suggestion(header, names)
             raise ProblemError(f"{path}: the column '{header}' is not a control.{hint}")
-    if not (controls := [header for header in table.columns if header in problem.controls]):
-        raise ProblemError(f"{path}: has none of the controls {', '.join(problem.controls)}.")
+    if not (controls := [header for header in table.columns if header in names]):
+        raise ProblemError(f"{path}: has none of the controls {', '.join(names)}.")
     return table[controls]
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.errors import ProblemError, SolveError
-from hcvopt.model.problem import Problem, value_vector
+from hcvopt.model.problem import Problem
 from hcvopt.policy.arguments import finite_array, require_fixed_steps
 from hcvopt.policy.ensemble import ADVICE, MAX_STEPS, Ensemble
 from hcvopt.solvers.batch.batch import simulate_batch, solve_batch
-from hcvopt.solvers.batch.scenarios import read_scenarios, with_row
+from hcvopt.solvers.batch.scenarios import read_scenarios
 from hcvopt.solvers.batch.workers import thread_count
 from hcvopt.solvers.entry.simulate import simulate
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
@@ -64,13 +64,13 @@ def robust_policy(
     require_solvable(problem, options)
     require_fixed_steps(problem, "robust_policy")
     changes, labels = read_scenarios(problem, scenarios, _COLUMNS)
-    rows = changes.applied_to(value_vector(problem))
+    rows = np.ascontiguousarray(changes.rows(problem))
     if not len(rows) or np.ptp(rows[:, -1]):
         raise ProblemError("scenarios: one policy needs some scenarios, all with one horizon.")
     weights, sign = _shares(weights, labels.index), problem.graph.sign
-    mean = with_row(problem, np.append(weights @ rows[:, :-1], rows[0, -1]), changes.slots)
-    names = [*problem.states, *problem.parameters, "horizon"]
-    table = pd.DataFrame(changes.numbers, labels.index, [names[slot] for slot in changes.slots])
+    table = pd.DataFrame(changes.numbers, labels.index, list(changes.names))
+    # Taken from the first row, as the mean of equal horizons could round.
+    mean = problem.with_values(**(table.iloc[0] + weights @ (table - table.iloc[0])))
 
     own = solve_batch(problem, table, threads, executor, tol=tol, periods=periods)
     _require_converged(own, "its own optimum")

@@ -12,7 +12,7 @@ from hcvopt.analysis.plots import plot_plane
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.policy.accounts import increments, with_economics
-from hcvopt.solvers.batch.batch import runs_in_lanes
+from hcvopt.solvers.batch.batch import solve_job
 from hcvopt.solvers.batch.workers import WORTH_PROCESSES, in_order
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
 from hcvopt.solvers.results.solution import Solution
@@ -69,7 +69,7 @@ def compare_controls(
             f"controls: {len(names)} have {2 ** len(names):,} subsets. The limit is {MAX_CONTROLS}."
         )
     subsets = [subset for size in range(len(names) + 1) for subset in combinations(names, size)]
-    slow = not runs_in_lanes(problem, options, False)
+    slow = not solve_job(problem, options, False, False).in_lanes
     threads = 1 if slow and len(subsets) < WORTH_PROCESSES else threads
     found = in_order(partial(_optimum, problem, options), subsets, threads, executor, slow)
     optima = dict(zip(map(partial(_label, names), subsets), found, strict=True))

@@ -46,7 +46,12 @@ SWEEP = _record(
 RESPONSES = 4
 
 # A row of a sweep's results. The constraints' multipliers follow.
-OBJECTIVE, ERROR, GAP, STATUS, PASSES, LEVEL, RESULT_SIZE = range(7)
+OBJECTIVE, ERROR, GAP, STATUS, PASSES, LEVEL, NEGATIVE, RESULT_SIZE = range(8)
+
+# NEGATIVE marks the first state i that falls below 0: as 1 + i if it started above 0, or failing
+# that as -1 - i if it started at 0. It must fall by NEGATIVE_SHARE of its peak, to be clear of a
+# solver's errors, and no peak counts as less than EMPTY_SHARE of the largest initial state.
+NEGATIVE_SHARE, EMPTY_SHARE = 1e-4, 1e-6
 
 # A simulation.
 #   segments  (segment_count, size) start, end, whether to report at the end, then the signals

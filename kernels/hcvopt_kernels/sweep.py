@@ -7,9 +7,20 @@ from hcvopt_kernels.checks import drift, kink_error, least_size, shortfall, turn
 from hcvopt_kernels.constraints import descend_constrained
 from hcvopt_kernels.descent import Goal, allot_search
 from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, width_of, zeros_like
-from hcvopt_kernels.layout import ERROR, GAP, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS, Status
+from hcvopt_kernels.layout import (
+    ERROR,
+    GAP,
+    LEVEL,
+    NEGATIVE,
+    OBJECTIVE,
+    PASSES,
+    RESULT_SIZE,
+    STATUS,
+    Status,
+)
 from hcvopt_kernels.memory import call, copy, load_lanes, mesh_at, store_lanes
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
+from hcvopt_kernels.signs import negative_among
 from hcvopt_kernels.starts import SETTLED, hold, prolong, step_onward, take_warm, try_constants
 
 CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
@@ -139,6 +150,7 @@ def run(
                 chosen[0] = where(done, 1.0, 0.0)
                 result[OBJECTIVE], result[ERROR], result[GAP] = cost, error + 1e-15, gap
                 result[STATUS], result[PASSES], result[LEVEL] = status, passes, level
+                result[NEGATIVE] = negative_among(work.nodes, mesh.steps + 1, n + model.sums, n)
                 lanes = chosen, first, count
                 store_answer(model, mesh, sweep, work, search, result, lanes, outputs)
             active &= ~done

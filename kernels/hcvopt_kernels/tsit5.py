@@ -16,6 +16,7 @@ from hcvopt_kernels.lanes import (
 )
 from hcvopt_kernels.layout import Status
 from hcvopt_kernels.memory import call, copy, doubles, load_columns, store_columns, store_lanes
+from hcvopt_kernels.signs import least_peak, noted
 
 UNRESOLVED, NOT_FINITE, STIFF = map(float, (Status.UNRESOLVED, Status.NOT_FINITE, Status.STIFF))
 # Stiffness is worth a look after so many steps, and worth leaving with so many more ahead.
@@ -105,20 +106,21 @@ def run(
     """Integrate each scenario up to its own horizon, the last of its values.
 
     scenarios (values, count); reports (count, reports, states + sums), null or the state at the
-    end of each reporting segment; endings (states + 4, count): the state reached, the objective,
-    the status, the time reached and the number of steps.
+    end of each reporting segment; endings (states + 5, count): the state reached, the mark of a
+    negative state, the objective, the status, the time reached and the number of steps.
     """
     n, size, zero = model.states, model.states + model.sums, zeros_like(space)
     everywhere, constants = space, space + 1
     y = constants + model.constants
     rate, new, time = y + size, y + 9 * size, y + 10 * size
+    lows, peaks = time + 2, time + (2 + n)
     everywhere[0] = 1.0
     for first in range(0, count, width_of(space)):
         load_columns(scenarios, first, count, model.values, constants)
         call(model.prepare, (constants,))
         horizon, floor = constants[model.values - 1], zero
         for i in range(n):
-            y[i] = constants[i]
+            y[i] = lows[i] = peaks[i] = constants[i]
             floor = larger(abs(y[i]), floor)
         y[n] = 0.0
         floor = 1e-14 * where(floor > 0.0, floor, 1.0)
@@ -152,6 +154,8 @@ def run(
                 for i in range(size):
                     y[i] = where(accepted, new[i], y[i])
                     rate[i] = where(accepted, y[7 * size + i], rate[i])
+                for i in range(n):
+                    lows[i], peaks[i] = smaller(y[i], lows[i]), larger(y[i], peaks[i])
                 t = where(accepted, where(last, end, t + h), t)
                 if tries < simulation.trail_size:
                     copy(y, new, size)
@@ -175,7 +179,10 @@ def run(
                 time[0] = t
                 call(model.finish, (constants, segment, time, y, new))
                 time[1] = where(horizon > segment[0], new[0], time[1])
-        y[n] = where(status > 0.0, nan, time[1])
-        y[n + 1] = where((status > 0.0) | (abs(y[n]) < inf), status, NOT_FINITE)
-        y[n + 2], y[n + 3] = t, steps
-        store_columns(y, n + 4, endings, first, count)
+        y[n], least = 0.0, least_peak(constants, n)
+        for i in range(n):
+            y[n] = noted(y[n], i, constants[i], lows[i], larger(peaks[i], least))
+        y[n + 1] = where(status > 0.0, nan, time[1])
+        y[n + 2] = where((status > 0.0) | (abs(y[n + 1]) < inf), status, NOT_FINITE)
+        y[n + 3], y[n + 4] = t, steps
+        store_columns(y, n + 5, endings, first, count)

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 import hcvopt
-from tests.models import CASES
+from tests.models import CASES, STORED
 
 BATCH = "batch tresna scenarios.csv --out out"
 
@@ -136,3 +137,59 @@ def test_collocation_in_processes(run):
     assert set(results()["method"]) == {"collocation"}
     expected = hcvopt.solve_batch(hcvopt.load("tresna"), table)
     np.testing.assert_allclose(results()["objective"], expected["objective"], rtol=2e-6)
+
+
+def stored_batch(version):
+    """A copy of a folder that an earlier release wrote, less one chunk and its results."""
+    shutil.copytree(STORED / "batch-1", ".", ignore=lambda *_: ["out"], dirs_exist_ok=True)
+    shutil.copytree(STORED / f"batch-{version}/out", "out")
+    whole = pd.read_csv("out/results.csv")
+    Path("out/results.csv").unlink()
+    Path("out/chunks/000000003.csv").unlink()
+    return whole, "batch problem.toml scenarios.csv --out out --gradient"
+
+
+def restate(old, new):
+    Path("problem.toml").write_text(Path("problem.toml").read_text().replace(old, new))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_stored_folder_resumes(run, version):
+    (whole, command), kept = stored_batch(version), chunks()
+    assert "What differs: problem." in run(f"{command} --set a=0", status=2).err
+    restate("horizon = 2", "horizon = 2\nperiods = 3")
+    assert "What differs: problem." in run(command, status=2).err
+    restate("periods = 3", 'start_time = 0\nsteady_start = false\ndescription = "new"')
+    assert "Resuming: 3 of 5" in run(command).err
+    assert kept.items() < chunks().items()
+    work = ["error_estimate", "iterations"]
+    found = pd.read_csv("out/results.csv")[whole.columns].drop(columns=work)
+    pd.testing.assert_frame_equal(found, whole.drop(columns=work), rtol=1e-4)
+
+
+def test_the_same_problem_in_other_words_resumes(run):
+    whole, command = stored_batch(2)
+    restate("a = -0.25\ncap = 10", "cap = 1e1\na = -0.25")
+    restate('running = "x^2 + effort"', 'sense = "minimize"\nrunning = "x**2+effort"')
+    run(command)
+    assert pd.read_csv("out/results.csv")["d_a"].tolist() == pytest.approx(whole["d_a"], rel=1e-4)
+
+
+def test_a_folder_from_a_later_release_asks_for_it(run):
+    _, command = stored_batch(2)
+    record = Path("out/batch.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 99}))
+    assert "format version 99. Upgrade" in run(command, status=2).err
+
+
+def test_no_result_overwrites_a_column_of_the_table(run):
+    Path("p.toml").write_text(
+        "horizon = 1\nstates = {x = 1}\nparameters = {d_x = 0, status = 1}\n"
+        'controls = {u = [-inf, inf]}\ndynamics = {x = "d_x*x + u"}\n'
+        'objective = {running = "x^2 + status*u^2"}'
+    )
+    Path("rows.csv").write_text("d_x,status\n0,1")
+    run("batch p.toml rows.csv --out out --gradient")
+    row = pd.read_csv("out/results.csv").iloc[0]
+    assert row[["d_x", "status", "status (result)"]].tolist() == [0, 1, "converged"]
+    assert row["d_x (result)"] == pytest.approx(2 * np.tanh(1), rel=1e-5) and "d_d_x" in row

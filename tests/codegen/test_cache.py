@@ -7,6 +7,8 @@ import sys
 
 import pytest
 
+import hcvopt
+
 SCRIPT = """
 import hcvopt
 from hcvopt.codegen import cache
@@ -73,3 +75,9 @@ def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path):
 def test_batches_are_right_on_a_generic_processor(tmp_path):
     objectives = printed(start(tmp_path, GENERIC, NUMBA_CPU_NAME="generic"))
     assert objectives == pytest.approx([8864.160325] * 20, rel=1e-6)
+
+
+def test_numba_switched_off_is_named(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    with pytest.raises(hcvopt.ProblemError, match="NUMBA_DISABLE_JIT is set"):
+        hcvopt.simulate(hcvopt.Problem(horizon=1, states={"off": 1}, dynamics={"off": "-off"}))

@@ -1,7 +1,7 @@
 """Check a table of scenarios, and turn its rows into the values that the kernels take."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,32 +11,43 @@ from hcvopt.io.headers import folded
 from hcvopt.io.tables import LABELS
 from hcvopt.model.core import Core
 from hcvopt.model.expression import canonical
-from hcvopt.model.problem import Problem, slot_of, value_vector
+from hcvopt.model.problem import Problem, derivation_of, slot_of, value_vector
 from hcvopt.solvers.trajectories.forcing import forcing
+from hcvopt.solvers.trajectories.timeline import unresolved_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Changes(NamedTuple):
-    """What some scenarios change in a vector of values."""
+    """What some scenarios change, as the user gave it."""
 
-    slots: np.ndarray
-    numbers: np.ndarray  # (scenarios, slots)
+    names: tuple[str, ...]
+    numbers: np.ndarray  # (scenarios, names)
 
     def part(self, first: int, stop: int) -> "Changes":
-        return Changes(self.slots, self.numbers[first:stop])
+        return Changes(self.names, self.numbers[first:stop])
 
-    def columns(self, values: np.ndarray) -> np.ndarray:
-        """The changed values, (values, scenarios)."""
-        columns = np.empty((len(values), len(self.numbers)))
-        changed = dict(zip(self.slots.tolist(), self.numbers.T, strict=True))
-        for slot, value in enumerate(values):
-            columns[slot] = changed.get(slot, value)
-        return columns
+    def of_row(self, row: int) -> dict[str, float]:
+        return dict(zip(self.names, self.numbers[row].tolist(), strict=True))
 
-    def applied_to(self, values: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self.columns(values).T)
+    def rows(self, problem: Problem, levels: Mapping[str, float] | None = None) -> np.ndarray:
+        """A value vector for each scenario, with all that follows from its changes.
+
+        `levels` are those of each decision and control. The controls' then precede the horizon.
+        """
+        graph, vector = problem.graph, value_vector(problem)
+        names = [*graph.slot_names, *(graph.controls if levels is not None else ())]
+        given: dict[str, Any] = dict(zip(names, vector.tolist(), strict=False)) | dict(levels or {})
+        given |= zip(self.names, self.numbers.T, strict=True)
+        columns = np.empty((len(names) + 1, len(self.numbers)))
+        for slot, name in enumerate(names):
+            columns[slot] = given[name]
+        dated = "horizon" in self.names and "horizon" not in names
+        columns[-1] = given["horizon"] - problem.start_time if dated else vector[-1]
+        changed = [slot for slot in graph.formulas if names[slot] in self.names]
+        derivation = derivation_of(problem, changed)
+        return derivation.apply(columns.T) if derivation else columns.T
 
 
 def read_scenarios(
@@ -44,28 +55,39 @@ def read_scenarios(
 ) -> tuple[Changes, "pd.DataFrame"]:
     """The changes, and the columns of labels, which may not take the `reserved` names.
 
-    `with_controls`, the values hold a level for each control before the horizon.
+    `with_controls`, a column may give a control or a decision its level.
     """
-    table, last = _as_frame(problem, scenarios), len(value_vector(problem)) - 1
-    named = [*problem.states, *problem.parameters, *(problem.controls if with_controls else ())]
-    slots = {canonical(name): i for i, name in enumerate(named)}
-    slots.setdefault("horizon", len(named))
-    columns: dict[int, np.ndarray] = {}
+    table, ranges = _as_frame(problem, scenarios), _ranges(problem, with_controls)
+    spelt = {canonical(name): name for name in ranges}
+    columns: dict[str, np.ndarray] = {}
     labels = []
     for position, (header, column) in enumerate(table.items()):
-        slot = slots.get(canonical(str(header)))
-        if slot is None:
-            _check_label(problem, str(header), column, [*named, "horizon"], reserved)
+        if (name := spelt.get(canonical(str(header)))) is None:
+            _check_label(problem, str(header), column, list(ranges), reserved)
             labels.append(position)
-            continue
-        if slot in columns:
+        elif name in columns:
             raise ProblemError(f"scenarios: there are two columns for '{header}'.")
-        low, high = -np.inf, np.inf
-        if slot >= last:
-            low, high = (1e-300, np.inf) if slot == len(named) else problem.controls[named[slot]]
-        columns[slot] = _numbers(column, header, low, high)
+        else:
+            columns[name] = _numbers(column, header, *ranges[name])
+    if "horizon" in columns and len(table):
+        problem.with_values(horizon=columns["horizon"].min())  # It may not end before a date.
     numbers = np.vstack([np.empty((0, len(table))), *columns.values()]).T
-    return Changes(np.array(list(columns), int), numbers), table.iloc[:, labels]
+    return Changes(tuple(columns), numbers), table.iloc[:, labels]
+
+
+def _ranges(problem: Problem, with_controls: bool) -> dict[str, tuple[float, float]]:
+    """The names that a column may have, and the values that it may hold."""
+    ranges = {"horizon": (np.nextafter(problem.start_time, np.inf), np.inf)}
+    ranges |= dict.fromkeys([*problem.states, *problem.parameters], (-np.inf, np.inf))
+    return ranges | {**problem.controls, **problem.decisions} if with_controls else ranges
+
+
+def without_replaced_formulas(problem: Problem, changes: Changes) -> Problem:
+    """The problem with a number for each name that has both a formula and a column."""
+    graph, values = problem.graph, np.nan_to_num(value_vector(problem))
+    derived = {graph.slot_names[slot]: values[slot] for slot in graph.formulas}
+    replaced = {name: derived[name] for name in changes.names if name in derived}
+    return problem.with_values(**replaced) if replaced else problem
 
 
 def _as_frame(problem: Problem, scenarios: Any) -> "pd.DataFrame":
@@ -98,7 +120,7 @@ def _check_label(
         column.dtype.kind in "iufc" or pd.to_numeric(column[:1000], errors="coerce").notna().all()
     )
     if len(column) and numeric and folded(header) not in LABELS:
-        if header in (*problem.controls, *problem.definitions, *problem.inputs):
+        if header in (*problem.controls, *problem.decisions, *problem.definitions, *problem.inputs):
             slot_of(problem, header)
         hint = suggestion(header.strip(), known) or " If it is a label, make it the index."
         raise ProblemError(
@@ -123,38 +145,43 @@ def _numbers(column: "pd.Series", header: Any, low: float, high: float) -> np.nd
     if not sound.all():
         row = int(sound.argmin())
         wanted = "a finite number" if low == -high == -np.inf else f"from {low:g} to {high:g}"
+        if header == "horizon" and low > -np.inf:
+            wanted = f"a time after {low:.10g}" if abs(low) > 1e-300 else "a positive number"
         raise ProblemError(
             f"scenarios, row {column.index[row]}, column '{header}': expected "
-            f"{'a positive number' if low == 1e-300 else wanted}, but found {column.iloc[row]}."
+            f"{wanted}, but found {column.iloc[row]}."
         )
     return values
-
-
-def with_row(problem: Problem, row: np.ndarray, slots: Collection[int]) -> Problem:
-    """The problem with these slots of its value vector taken from the row."""
-    names = [*problem.states, *problem.parameters]
-    return problem.with_values(**{names[i] if i < len(names) else "horizon": row[i] for i in slots})
 
 
 def alike_in_time(
     core: Core, rows: np.ndarray, by_horizon: bool
 ) -> Iterator[tuple[Core, np.ndarray | slice]]:
-    """Groups of rows that can share a mesh, each with a core that has their timeline."""
+    """Groups of rows that can share a mesh, each with a core that has their timeline.
+
+    Rows whose timeline cannot be resolved are in a group of their own.
+    """
     force = forcing(core.graph)
     slots = [*force.slots, *[-1] * (by_horizon or force.present)]
 
     def timed_as(row: np.ndarray) -> Core:
-        values = core.values.copy()
-        values[slots] = row[slots]
-        return core._replace(values=values)
+        return core._replace(values=np.append(row[: len(core.values) - 1], row[-1]))
 
     if not slots:
         yield core, slice(None)
-    elif (rows[:, slots] == rows[0, slots]).all():
-        yield timed_as(rows[0]), slice(None)
-    else:
-        _, groups, sizes = np.unique(
-            rows[:, slots], axis=0, return_inverse=True, return_counts=True
-        )
-        for members in np.split(np.argsort(groups.ravel(), kind="stable"), np.cumsum(sizes)[:-1]):
-            yield timed_as(rows[members[0]]), members
+        return
+    for members in _equal_rows(rows[:, slots]):
+        alike = timed_as(rows[members][0])
+        refused = unresolved_rows(alike, rows[members])
+        if refused.all() or not refused.any():
+            yield alike, members
+        else:
+            parts = (np.arange(len(rows))[members][which] for which in (refused, ~refused))
+            yield from ((timed_as(rows[part[0]]), part) for part in parts)
+
+
+def _equal_rows(table: np.ndarray) -> Sequence[np.ndarray | slice]:
+    if (table == table[0]).all():
+        return [slice(None)]
+    _, groups, sizes = np.unique(table, axis=0, return_inverse=True, return_counts=True)
+    return np.split(np.argsort(groups.ravel(), kind="stable"), np.cumsum(sizes)[:-1])

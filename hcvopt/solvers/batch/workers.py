@@ -1,5 +1,6 @@
 """Share work among threads, processes or the user's executor."""
 
+import multiprocessing
 import os
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 from hcvopt.codegen.entries import LANES
 from hcvopt.errors import ProblemError
+from hcvopt.solvers.batch.cluster import ClusterCheck
 from hcvopt.solvers.batch.scenarios import Changes
 from hcvopt.solvers.trajectories.options import count
 
@@ -21,6 +23,10 @@ _SHORTEST, _SLOW_LONGEST, _MOST_ROWS_TIMES_STATES = 16 * LANES, 8, 50_000
 WORTH_PROCESSES = 16
 # Tasks handed to an executor at a time. A cluster may grow, so its present size is no guide.
 _QUEUED = 2048
+# Seconds between looks at the workers that have joined a cluster.
+_WATCH = 1.0
+# The process that may keep a pool for later batches. A forked copy of one has lost its threads.
+_POOL_OWNER = os.getpid()
 
 
 def thread_count(threads: Any) -> int:
@@ -33,10 +39,14 @@ def worker_count(threads: Any, executor: Any) -> int:
     """How many tasks can run at once, as far as the executor tells."""
     if threads is not None or executor is None:
         return thread_count(threads)
-    # Dask's executor keeps its client, and the standard pools their size, in private.
-    client = getattr(executor, "_client", executor)
-    size = sum(client.nthreads().values()) if hasattr(client, "nthreads") else 0
+    size = sum(client.nthreads().values()) if (client := _dask_client(executor)) else 0
     return size or getattr(executor, "_max_workers", 0) or thread_count(None)
+
+
+def _dask_client(executor: Any) -> Any:
+    # Dask's executor keeps its client in private, as the standard pools do their size.
+    client = getattr(executor, "_client", executor)
+    return client if hasattr(client, "nthreads") else None
 
 
 def chunk_size(rows: int, states: int, workers: int, slow: bool) -> int:
@@ -84,11 +94,13 @@ def as_finished(
 ) -> Generator[tuple[int, T], None, None]:
     """Each task's position and result, as soon as it is done. Leaving early cancels the rest."""
     workers = thread_count(threads)
-    if executor is None and (workers == 1 or len(tasks) < 2):
+    childless = slow and multiprocessing.current_process().daemon  # As a Pool's workers must be.
+    if executor is None and (workers == 1 or len(tasks) < 2 or childless):
         yield from enumerate(map(work, tasks))
         return
     waiting, queued = enumerate(tasks), 2 * workers if executor is None else _QUEUED
     running: dict[Future[T], int] = {}
+    check = ClusterCheck(client) if (client := _dask_client(executor)) else None
     with ExitStack() as stack:
         pool = _own_pool(workers, slow, stack) if executor is None else _as_executor(executor)
         try:
@@ -97,7 +109,10 @@ def as_finished(
                     running[pool.submit(work, task)] = position
                 if not running:
                     return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                finished = wait(running, _WATCH if check else None, FIRST_COMPLETED).done
+                if check:
+                    check()
+                for future in finished:
                     yield running.pop(future), future.result()
         finally:
             for future in running:
@@ -108,9 +123,12 @@ def _own_pool(workers: int, slow: bool, stack: ExitStack) -> Any:
     if not slow:
         return stack.enter_context(ThreadPoolExecutor(workers))
     # Unlike the standard pool, this one does not run the user's script again.
-    from loky import get_reusable_executor
+    from loky import ProcessPoolExecutor, get_reusable_executor
 
-    return get_reusable_executor(workers)
+    if os.getpid() == _POOL_OWNER and multiprocessing.parent_process() is None:
+        return get_reusable_executor(workers)
+    # A child process could not end while a pool of its own stood idle.
+    return stack.enter_context(ProcessPoolExecutor(workers))
 
 
 def _as_executor(given: Any) -> Any:

@@ -13,6 +13,7 @@ from hcvopt.model.core import Core
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
 from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels
+from hcvopt.solvers.results.remarks import warn_of_negatives
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.trajectories.curve import Curve
@@ -52,6 +53,7 @@ def multistart(problem: Problem, starts: int = 8, seed: int = 0, **options: Any)
     for solution in sorted(solutions, key=lambda found: problem.graph.sign * found.objective):
         if not any(_same(solution, kept, settings.tol) for kept in optima):
             optima.append(solution)
+    warn_of_negatives(problem, optima[0]._outline, stacklevel=2)
     return optima
 
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
-from hcvopt.model.problem import Problem, value_vector
+from hcvopt.model.files import PERIOD_HEADER, TIME_HEADERS
+from hcvopt.model.problem import Problem, control_bounds, decision_bounds, value_vector
 from hcvopt.solvers.results.solution import Solution
-from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, basis, merged, points_in, subdivided
 
 _FIRST_CELLS, _MAX_CELLS = 250, 200_000
@@ -19,23 +19,60 @@ _FIRST_CELLS, _MAX_CELLS = 250, 200_000
 _CHECKS = (0.2113248654, 0.7886751346)
 
 
-def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
-    """The controls from 0 to the horizon. Whoever evaluates them clips them to their bounds."""
-    ends = np.array([0.0, value_vector(problem)[-1]])
-    columns = [Curve.constant(ends, level[None]) for level in core_of(problem).rest]
-    names = {canonical(name): (i, name) for i, name in enumerate(problem.controls)}
+class _Span(NamedTuple):
+    start: float  # the user's time at 0
+    ends: np.ndarray
+
+
+def policy_of(problem: Problem, controls: Any, tol: float) -> tuple[Curve, np.ndarray]:
+    """The controls from the start to the horizon, and the decisions. What is left out rests.
+
+    Whoever evaluates the controls clips them to their bounds.
+    """
+    span = _Span(problem.start_time, np.array([0.0, value_vector(problem)[-1]]))
+    rest = np.clip(0.0, *control_bounds(problem))
+    columns = {
+        name: Curve.constant(span.ends, level[None])
+        for name, level in zip(problem.controls, rest, strict=True)
+    }
+    levels = dict(zip(problem.decisions, np.clip(0.0, *decision_bounds(problem)), strict=True))
     for key, given in _by_name(problem, controls).items():
-        if canonical(str(key)) not in names:
-            known = f" The controls are {', '.join(problem.controls)}." if names else ""
-            hint = suggestion(key, problem.controls) or known or " This problem has none."
-            raise ProblemError(f"controls: '{key}' is not a control.{hint}")
-        column, name = names[canonical(str(key))]
-        columns[column] = _curve(given, name, problem.controls[name], ends, tol)
+        for name in _names_for(problem, str(key)):
+            if name in levels:
+                levels[name] = _decision(given, name, problem.decisions[name])
+            else:
+                columns[name] = _curve(given, name, problem.controls[name], span, tol)
+    return _side_by_side([*columns.values()], span.ends), np.array([*levels.values()], float)
+
+
+def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
+    return policy_of(problem, controls, tol)[0]
+
+
+def _names_for(problem: Problem, key: str) -> list[str]:
+    known = [*problem.controls, *problem.decisions]
+    if found := [name for name in known if canonical(name) == canonical(key)]:
+        return found
+    listed = f" The controls are {', '.join(known)}." if known else " This problem has none."
+    kind = "a control or a decision" if problem.decisions else "a control"
+    raise ProblemError(f"controls: '{key}' is not {kind}.{suggestion(key, known) or listed}")
+
+
+def _side_by_side(columns: list[Curve], ends: np.ndarray) -> Curve:
     if all(curve.coefficients.shape[:2] == (1, 1) for curve in columns):
         return Curve.constant(ends, np.array([curve.coefficients.item() for curve in columns]))
     edges = merged(ends, *(curve.edges for curve in columns))
     times = points_in(edges, SIMPSON)
     return Curve.through(edges, SIMPSON, np.concatenate([curve(times) for curve in columns], -1))
+
+
+def _decision(given: Any, name: str, bounds: tuple[float, float]) -> float:
+    if hasattr(given, "nunique") and given.nunique(dropna=False) == 1:  # A column of a table.
+        given = given.iloc[0]
+    if callable(given) or isinstance(given, Mapping) or np.ndim(given):
+        raise ProblemError(f"controls.{name}: a decision is one number, the same at all times.")
+    level = np.array([check.number(given, f"controls.{name}")])
+    return _check_bounds(level, level, name, bounds).clip(*bounds).item()
 
 
 def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
@@ -54,7 +91,8 @@ def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
     if hasattr(controls, "columns"):
         if controls.columns.has_duplicates:
             raise ProblemError("controls: the table has two columns of one name.")
-        time = [name for name in ("time", "t") if name in controls and name not in problem.controls]
+        headers = *TIME_HEADERS, PERIOD_HEADER
+        time = [name for name in headers if name in controls and name not in problem.controls]
         return dict((controls.set_index(time[0]) if time else controls).items())
     if hasattr(controls, "to_dict") and all(isinstance(key, str) for key in controls.keys()):  # noqa: SIM118
         return controls.to_dict()
@@ -64,17 +102,29 @@ def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
     )
 
 
-def _of_solution(problem: Problem, solution: Solution) -> dict[str, Curve]:
+def _of_solution(problem: Problem, solution: Solution) -> dict[str, Any]:
     edges, coefficients = solution._detail.controls
-    curves = {}
+    _check_start(solution.problem.start_time, problem.start_time, "controls", "solution")
+    dates, edges = (
+        edges + solution.problem.start_time,
+        edges + (solution.problem.start_time - problem.start_time),
+    )
+    curves = dict(zip(solution.problem.decisions, solution._detail.decisions, strict=True))
     for i, (name, bounds) in enumerate(solution.problem.controls.items()):
         curve = Curve(edges, coefficients[..., i : i + 1])
         if problem.controls.get(name, bounds) != bounds:
             # Its parabolas rely on being clipped to its own bounds.
             curve = Curve.through(edges, SIMPSON, curve.within(SIMPSON).clip(*bounds))
-            _check_bounds(curve.within(SIMPSON)[:, 1, 0], edges[:-1], name, problem.controls[name])
+            _check_bounds(curve.within(SIMPSON)[:, 1, 0], dates[:-1], name, problem.controls[name])
         curves[name] = curve
     return curves
+
+
+def _check_start(first: float, start: float, place: str, what: str) -> None:
+    if first > start:
+        raise ProblemError(
+            f"{place}: time runs from {start:.10g}, but this {what} starts at {first:.10g}."
+        )
 
 
 def _check_bounds(
@@ -84,7 +134,7 @@ def _check_bounds(
     slack = 1e-9 * np.abs(values)
     wrong = np.isinf(values) | ~((values >= bounds[0] - slack) & (values <= bounds[1] + slack))
     if wrong.any():
-        when = f" at t = {times[wrong][0]:g}" if times.size > 1 else ""
+        when = f" at t = {times[wrong][0]:.10g}" if times.size > 1 else ""
         raise ProblemError(
             f"controls.{name}: {values[wrong][0]:g}{when} is outside "
             f"[{bounds[0]:g}, {bounds[1]:g}]."
@@ -92,25 +142,35 @@ def _check_bounds(
     return values[..., None]
 
 
-def _curve(
-    given: Any, name: str, bounds: tuple[float, float], ends: np.ndarray, tol: float
-) -> Curve:
+def _curve(given: Any, name: str, bounds: tuple[float, float], span: _Span, tol: float) -> Curve:
     place, checked = f"controls.{name}", partial(_check_bounds, name=name, bounds=bounds)
+    start, ends = span
+
+    def called(times: np.ndarray) -> np.ndarray:
+        return checked(_call(given, start + times, place), start + times)
+
     if isinstance(given, Curve):
         return given
     if isinstance(given, Mapping):
-        table = check.time_table(given, place)
+        table = check.time_table(given, place, start)
         times, values = np.array(table["times"]), np.array(table["values"])
-        if table["interpolation"] == "step":
-            times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
+        stepped = table["interpolation"] == "step"
     elif hasattr(given, "to_numpy"):
-        times, values = _columns(given, place)
+        (times, values), stepped = _columns(given, place), given.index.name == PERIOD_HEADER
     elif callable(given):
-        return _fitted(lambda times: checked(_call(given, times, place), times), ends, tol, place)
+        return _fitted(called, ends, tol, place)
     else:
         return Curve.constant(ends, checked(np.array([check.number(given, place)]), ends[:1]))
-    times, values = np.append(times, max(times[-1], ends[1]) * 2), np.append(values, values[-1])
-    return Curve.linear(times, checked(values, times))
+    _check_start(times[0], start, place, "table")
+    if times[-1] < start and len(times) > 1:
+        raise ProblemError(
+            f"{place}: this table ends at {times[-1]:.10g}, before time starts at {start:.10g}."
+        )
+    if stepped:
+        times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
+    values = checked(values, times)
+    times = np.append(times - start, 2 * max(times[-1] - start, ends[1]))
+    return Curve.linear(times, np.vstack([values, values[-1]]))
 
 
 def _columns(series: Any, place: str) -> tuple[np.ndarray, np.ndarray]:
@@ -121,8 +181,6 @@ def _columns(series: Any, place: str) -> tuple[np.ndarray, np.ndarray]:
         raise ProblemError(f"{place}: has no times. Give it a 'time' column or an index of times.")
     if not (np.isfinite(times).all() and (np.diff(times) >= 0).all()):
         raise ProblemError(f"{place}: the times must be finite and must not decrease.")
-    if times[0] > 0:
-        raise ProblemError(f"{place}: time runs from 0, but this table starts at {times[0]:g}.")
     return times, series.to_numpy(float, na_value=np.nan)
 
 

@@ -1,20 +1,20 @@
 """simulate: a model under given controls, with its error under control."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from hcvopt.errors import ModelWarning, ProblemError, SolveError
-from hcvopt.model.problem import Problem, value_vector
-from hcvopt.solvers.entry.schedule import schedule_of
+from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.entry.schedule import policy_of
 from hcvopt.solvers.results.detail import ROWS, Detail
+from hcvopt.solvers.results.remarks import negative_compartments, warn_of_negatives
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.error_control import Simulation, simulate_within
-from hcvopt.solvers.simulation.lowering import core_of, require_problem
+from hcvopt.solvers.simulation.integrate import every_step
+from hcvopt.solvers.simulation.lowering import core_of, require_problem, times_within
 from hcvopt.solvers.trajectories.options import (
     Options,
-    increasing_times,
     tolerance,
 )
 
@@ -25,30 +25,34 @@ def simulate(
     """Integrate the model and its objective.
 
     `controls` is a Solution, a strategy's name, a table indexed by time, or a dict of constants,
-    functions of time and Series. A control left out rests at 0, or at its bound nearest 0.
+    functions of time and Series. The dict may give decisions too. A control or a decision
+    left out rests at 0, or at its bound nearest 0.
     `tol` bounds the relative error of the objective, and of each state against its peak.
     """
     require_problem(problem)
     tol, fixed = tolerance(tol), with_fixed_horizon(problem, controls)
-    horizon = value_vector(fixed)[-1]
+    schedule, decisions = policy_of(fixed, controls, tol)
+    core, dates = core_of(fixed).with_decisions(decisions), None
     if times is None:
-        times = np.arange(ROWS + 1) * horizon / ROWS
-    times = increasing_times(times, "times", horizon)
-    schedule = schedule_of(fixed, controls, tol)
+        times = np.arange(ROWS + 1) * core.horizon / ROWS
+    else:
+        dates, times = times_within(fixed, times, np.max(fixed.horizon))
 
     def result(found: Simulation) -> Solution:
-        objective, error, states, steps, implicit, converged = found
+        objective, error, states, steps, implicit, converged, _ = found
         facts = objective, error, "lsoda" if implicit else "tsit5", steps
         reason = "The model is stiff, so an implicit method ran." * implicit
-        detail = Detail(times, states, schedule)
+        detail = Detail(times, states, schedule, None, decisions, dates)
         return Solution(fixed, *facts, Options(tol=tol), detail, converged, reason)
 
     try:
-        found = simulate_within(core_of(fixed), schedule, times, tol)
+        found = simulate_within(core, schedule, times, tol)
     except SolveError as error:
-        error.last_iterate = result(error.last_iterate)
+        error.last_iterate = error.last_iterate and result(error.last_iterate)
         raise
-    warn_of_negatives(problem, times, found.states)
+    if found.negative and negative_compartments(fixed, core.x0, found.negative) >= 0:
+        # The dip may lie between the times that were asked for.
+        warn_of_negatives(fixed, every_step(core, schedule, tol, ROWS), stacklevel=2)
     return result(found)
 
 
@@ -62,21 +66,3 @@ def with_fixed_horizon(problem: Problem, controls: Any) -> Problem:
             "controls, or set the horizon to one number."
         )
     return problem.with_values(horizon=controls.horizon)
-
-
-def warn_of_negatives(problem: Problem, times: np.ndarray, states: np.ndarray) -> None:
-    """Warn if a compartment goes negative. States count as such if all start at 0 or above."""
-    start = value_vector(problem)[: len(problem.states)]
-    below = states < -1e-4 * np.maximum(np.abs(states).max(axis=0), 1e-6 * start.max())
-    if not (problem.epidemic or (start >= 0).all()):
-        return
-    # Without an [epidemic] section, one that starts at 0 may well be a signed quantity.
-    below &= start >= 0 if problem.epidemic else start > 0
-    for column in np.flatnonzero(below.any(axis=0)):
-        warnings.warn(
-            f"The state '{list(problem.states)[column]}' is negative from about "
-            f"t = {times[below[:, column].argmax()]:.4g}. If it is a compartment, "
-            "an outflow does not vanish as it empties.",
-            ModelWarning,
-            stacklevel=3,
-        )

@@ -7,7 +7,8 @@ import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.entry.schedule import schedule_of
+from hcvopt.solvers.entry.schedule import policy_of
+from hcvopt.solvers.results.remarks import warn_of_negatives
 from hcvopt.solvers.results.solution import Solution, attach_solution
 from hcvopt.solvers.selection.choice import find_optimum
 from hcvopt.solvers.simulation.lowering import core_of, lowered, require_problem
@@ -46,9 +47,12 @@ def solve(
     except TypeError:  # A list cannot be remembered.
         options = checked(Options(*given))
     require_solvable(problem, options)
+    decisions = None
     if start is not None and not (isinstance(start, Solution) and _fits(start, problem)):
-        start = schedule_of(problem, start, 1e-4)
-    return solve_from(problem, options, start)
+        start, decisions = policy_of(problem, start, 1e-4)
+    solution = solve_from(problem, options, start, decisions=decisions)
+    warn_of_negatives(problem, solution._outline, stacklevel=2)
+    return solution
 
 
 @lru_cache(maxsize=64, typed=True)
@@ -93,8 +97,8 @@ def solve_from(
         options = options._replace(periods=problem.periods)
     core, local = lowered(problem, options)
     given = start._as_start() if isinstance(start, Solution) else start
-    if problem.decisions and not isinstance(given, Curve | None):
-        decisions = given.path.decisions
+    if problem.decisions and isinstance(start, Solution):
+        decisions = start._detail.decisions
     if decisions is not None and len(decisions) == len(problem.decisions):
         core = core.with_decisions(decisions.clip(*core.decision_bounds))
     try:

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.limits import with_limits
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
@@ -14,7 +15,8 @@ from hcvopt.solvers.trajectories.path import Path
 
 @per_graph
 def _effects(graph: Graph) -> Pointwise:
-    return Pointwise(symbolic(graph).inputs, [ca.gradient(symbolic(graph).value, graph.p)])
+    slopes = with_limits(ca.gradient(symbolic(graph).value, graph.p))
+    return Pointwise(symbolic(graph).inputs, [slopes])
 
 
 @per_graph

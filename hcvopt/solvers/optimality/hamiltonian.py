@@ -5,6 +5,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.limits import with_limits
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
@@ -161,7 +162,7 @@ def _transversality(graph: Graph) -> Pointwise:
     ]
     weights = ca.SX.sym("v", len(parts) + 1)
     charge = ca.dot(weights, ca.vertcat(*parts, graph.sign * graph.terminal))
-    slopes = [ca.gradient(charge, symbols) for symbols in (graph.x, graph.p)]
+    slopes = [ca.gradient(charge, graph.x), with_limits(ca.gradient(charge, graph.p))]
     return Pointwise([*symbolic(graph).inputs[:5], weights], slopes)
 
 

@@ -190,7 +190,7 @@ class Refinement:
     def _optimum(self, path: Path, source: Source, converged: bool) -> Optimum:
         error = self.last.error if self.last and self.last.path is path else np.inf
         facts = self.core.graph.sign * path.cost, error, self.method.name
-        return Optimum(*facts, self.allowance.iterations, source, converged)
+        return Optimum(*facts, self.allowance.iterations, source, converged, outline=path.states)
 
     def _best_near(self, best: Attempt) -> Attempt:
         """Over whole periods H only hints at a better policy, so each hint is solved from."""

@@ -11,12 +11,14 @@ ROWS = 200
 
 
 class Detail(NamedTuple):
-    """The trajectories of a Solution. A simulation has no `path`."""
+    """The trajectories of a Solution. A simulation has no `path`. Times count from the start."""
 
     times: np.ndarray
     states: np.ndarray
     controls: Curve
     path: Path | None = None
+    decisions: np.ndarray = np.empty(0)
+    dates: np.ndarray | None = None  # the times as the user gave them, which a shift could round
 
     @classmethod
     def of(cls, path: Path) -> "Detail":
@@ -31,4 +33,4 @@ class Detail(NamedTuple):
         times = merged(even, edges[:-1][narrow], jumps, jumps - 1e-9 * horizon)
         # Rounding must not put a jump's own row on its earlier side.
         times[np.searchsorted(times, jumps * (1 + 1e-13), "right") - 1] = jumps
-        return cls(times, path.states(times), path.controls, path)
+        return cls(times, path.states(times), path.controls, path, path.decisions)

@@ -1,24 +1,33 @@
 """Solution: what every solver returns."""
 
-from functools import cached_property
+import warnings
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hcvopt.errors import ProblemError, SolveError
+from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.description import label, time_label
+from hcvopt.model.files import PERIOD_HEADER
+from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.results.detail import ROWS, Detail
+from hcvopt.solvers.results.remarks import infinite_slope
+from hcvopt.solvers.results.totals import integrals, regular_edges
 from hcvopt.solvers.selection.choice import find_optimum
+from hcvopt.solvers.selection.limits import gradient_of
 from hcvopt.solvers.simulation.error_control import simulate_within
-from hcvopt.solvers.simulation.lowering import core_of, lowered
-from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.simulation.integrate import every_step
+from hcvopt.solvers.simulation.lowering import core_of, lowered, times_within
+from hcvopt.solvers.trajectories.curve import Curve, merged
+from hcvopt.solvers.trajectories.forcing import forcing_in
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source, Start
-from hcvopt.solvers.trajectories.options import Options, increasing_times
+from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import owners_of, row_labels
 from hcvopt.solvers.trajectories.sampling import evaluate
+from hcvopt.solvers.trajectories.timeline import traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,6 +42,8 @@ class Solution:
     `error_estimate` is the relative error of `objective`. `method` says what ran and `reason`
     why. `converged` is false only for the `last_iterate` of a SolveError.
     """
+
+    _rough_states: Curve | None = None
 
     def __init__(
         self,
@@ -58,14 +69,20 @@ class Solution:
 
     @classmethod
     def of(cls, problem: Problem, options: Options, found: Optimum) -> "Solution":
-        objective, error, method, iterations, source, converged, reason = found
-        return cls(
-            problem, objective, error, method, iterations, options, source, converged, reason
-        )
+        solution = cls(problem, *found[:4], options, found.source, found.converged, found.reason)
+        solution._rough_states = found.outline
+        return solution
+
+    @property
+    def _outline(self) -> Curve:
+        """The states, as far as it takes to tell whether one turns negative."""
+        return self._rough_states or self._path("states").states
 
     @cached_property
     def _core(self) -> Core:
-        return lowered(self.problem, self._options)[0] if self._is_solved else core_of(self.problem)
+        """With the decisions at their levels."""
+        core = lowered(self.problem, self._options)[0] if self._is_solved else core_of(self.problem)
+        return core.with_decisions(self._detail.decisions) if self.problem.decisions else core
 
     @cached_property
     def _detail(self) -> Detail:
@@ -84,7 +101,35 @@ class Solution:
     def horizon(self) -> float:
         """The final time, which the solver chose if it was free."""
         fixed = self.problem.horizon
-        return float(self._detail.controls.edges[-1]) if isinstance(fixed, tuple) else fixed
+        return self.problem.start_time + self._duration if isinstance(fixed, tuple) else fixed
+
+    @property
+    def _duration(self) -> float:
+        return float(self._detail.controls.edges[-1])
+
+    @cached_property
+    def decisions(self) -> "pd.Series":
+        """The level of each decision."""
+        import pandas as pd
+
+        levels = self._detail.decisions.clip(*self._core.decision_bounds)
+        return pd.Series(levels + 0.0, list(self.problem.decisions), name="decision")
+
+    @cached_property
+    def schedule(self) -> "pd.DataFrame | None":
+        """Each control's level in each period, by its start. None without periods.
+
+        For a simulation, whose controls may vary within a period, it is their mean.
+        """
+        if self._core.periods is None:
+            return None
+        edges = self._period_edges()
+        levels = self._controls_at((edges[:-1] + edges[1:]) / 2)
+        if not self._is_solved:
+            mesh, widths = self._detail.controls.edges, np.diff(edges)[:, None]
+            means = integrals(self._controls_at, mesh, edges, self._options.tol) / widths
+            levels = np.where(np.isclose(means, levels, 1e-12, 0), levels, means)
+        return self._by_period(levels, self.problem.controls, edges)
 
     @cached_property
     def states(self) -> "pd.DataFrame":
@@ -104,10 +149,9 @@ class Solution:
 
     @cached_property
     def _gradient(self) -> np.ndarray:
-        from hcvopt.solvers.optimality.gradient import gradient_along
-
-        quick = None if isinstance(self._source, Detail) else self._source.gradient()
-        return gradient_along(self._core, self._path("gradient")) if quick is None else quick
+        source = self._source
+        source = BarePath(self._path("gradient")) if isinstance(source, Detail) else source
+        return gradient_of(self._core, lowered(self.problem, self._options)[1], source)
 
     @cached_property
     def gradient(self) -> "pd.Series":
@@ -115,7 +159,10 @@ class Solution:
         import pandas as pd
 
         names = [*self.problem.states, *self.problem.parameters]
-        return pd.Series(self._gradient[: len(names)] + 0.0, names, name="gradient")
+        gradient = pd.Series(self._gradient[: len(names)] + 0.0, names, name="gradient")
+        for name in gradient.index[~np.isfinite(gradient)]:
+            warnings.warn(infinite_slope(name).text(), ModelWarning, stacklevel=3)
+        return gradient
 
     @cached_property
     def shadow_prices(self) -> "pd.Series":
@@ -136,7 +183,9 @@ class Solution:
         from hcvopt.solvers.optimality.arcs import arcs_of
 
         arcs = arcs_of(self._core, self._path("arcs"), self._options.periods is not None)
-        return pd.DataFrame(arcs, columns=["control", "kind", "start", "end"])
+        table = pd.DataFrame(arcs, columns=["control", "kind", "start", "end"])
+        table[["start", "end"]] += self.problem.start_time
+        return table
 
     @cached_property
     def loss(self) -> float:
@@ -153,24 +202,38 @@ class Solution:
 
     def sample(self, expression: str, times: Any = None) -> "pd.Series":
         """Any expression in the problem's names along this solution."""
-        if not isinstance(expression, str):
-            raise ProblemError(f"expression: expected text, not {type(expression).__name__}.")
-        at, states, controls, path = self._detail
-        if times is not None:
-            at = increasing_times(times, "times", self.horizon)
-            if path is None:
-                states = simulate_within(self._core, controls, at, self._options.tol).states
-            else:
-                states = path.states(at)
-        values = evaluate(self._core, [expression], at, states, self._controls_at(at))
-        return self._table(values, [expression], at)[expression]
+        self._lowered(expression)
+        dates, times = (
+            (None, None) if times is None else times_within(self.problem, times, self.horizon)
+        )
+        return self._table(self._values_at(expression, times), [expression], dates)[expression]
+
+    def totals(self, formula: str, every: float | None = None) -> "pd.Series":
+        """A formula's integral over each period, or each `every` units of time, by their starts.
+
+        With neither, there is one: over the whole horizon.
+        """
+        core, (_, _, controls, path) = self._core.with_horizon(self._duration), self._detail[:4]
+        with SYMBOLIC_LOCK:
+            force = forcing_in(core.graph, self._lowered(formula))
+        edges = self._period_edges() if every is None else regular_edges(every, core.horizon)
+        tol = self._options.tol
+        steps = every_step(core, controls, tol, 1).edges if path is None else path.edges
+        mesh = merged(traced(core, force).edges, steps, controls.edges)
+        found = integrals(partial(self._values_at, formula), mesh, edges, tol)
+        return self._by_period(found, [formula], edges)[formula]
+
+    def _lowered(self, formula: str) -> Any:
+        if not isinstance(formula, str):
+            raise ProblemError(f"expression: expected text, not {type(formula).__name__}.")
+        return self.problem.graph.lower(formula)
 
     def plot(self, axes: Any = None, *, baseline: bool = True) -> "Figure":
         """States and controls against time, beside the states without intervention."""
         from hcvopt.io.plots import plot_trajectories
 
         problem = self.problem
-        idle = self._idle_states() if baseline and problem.controls else None
+        idle = self._idle_states() if baseline and (problem.controls or problem.decisions) else None
         labels = {name: label(problem, name) for name in (*problem.states, *problem.controls)}
         return plot_trajectories(
             self.states,
@@ -207,13 +270,13 @@ class Solution:
 
     def _idle_states(self) -> "pd.DataFrame | None":
         """With the controls at rest. None if that fails, as some models blow up uncontrolled."""
-        core = core_of(self.problem).with_horizon(self.horizon)
+        core = core_of(self.problem).with_horizon(self._duration)
         times = np.linspace(0, core.horizon, ROWS + 1)
         try:
             run = simulate_within(core, Curve.constant(times[[0, -1]], core.rest), times, 1e-6)
         except SolveError:
             return None
-        return self._table(run.states, core.states, times)
+        return self._table(run.states, core.states, self.problem.start_time + times)
 
     def _path(self, wanted: str) -> Path:
         if self._detail.path is None:
@@ -223,11 +286,34 @@ class Solution:
     def _controls_at(self, times: np.ndarray) -> np.ndarray:
         return self._detail.controls(times).clip(*self._core.bounds)
 
-    def _table(self, values: np.ndarray, names: Any, times: Any = None) -> "pd.DataFrame":
+    def _table(self, values: np.ndarray, names: Any, dates: Any = None) -> "pd.DataFrame":
         import pandas as pd
 
-        index = pd.Index(self._detail.times if times is None else times, name="time", copy=True)
+        dates = self._detail.dates if dates is None else dates
+        dates = self.problem.start_time + self._detail.times if dates is None else dates
+        index = pd.Index(dates, name="time", copy=True)
         return pd.DataFrame(values, index, list(names), copy=True)
+
+    def _by_period(self, values: np.ndarray, names: Any, edges: np.ndarray) -> "pd.DataFrame":
+        starts = self.problem.start_time + edges[:-1]
+        return self._table(values, names, starts).rename_axis(PERIOD_HEADER)
+
+    def _period_edges(self) -> np.ndarray:
+        ends, periods = np.array([0.0, self._duration]), self._core.periods
+        if isinstance(periods, tuple):
+            return merged(ends, np.array(periods))
+        return np.append(np.arange(periods or 1) * ends[1] / (periods or 1), ends[1])
+
+    def _values_at(self, expression: str, times: np.ndarray | None) -> np.ndarray:
+        at, states, controls, path = self._detail[:4]
+        if times is not None and path is not None:
+            at, states = times, path.states(times)
+        elif times is not None:
+            at, states = (
+                times,
+                simulate_within(self._core, controls, times, self._options.tol).states,
+            )
+        return evaluate(self._core, [expression], at, states, self._controls_at(at))
 
     def __getstate__(self) -> dict[str, Any]:
         solved = {"_gradient": self._gradient} if self._is_solved and self.converged else {}

@@ -2,6 +2,7 @@
 
 The header holds `format`, `version`, the problem's sections, the settings and the scalar results.
 The arrays hold the table's `times` and `states`, and each Curve as NAME_edges and NAME_terms.
+Version 2 adds `decisions` and `dates`, and sections of the problem that version 1 lacks.
 """
 
 import io
@@ -22,7 +23,7 @@ from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.options import Options, checked
 from hcvopt.solvers.trajectories.path import Path
 
-FORMAT, VERSION = "hcvopt solution", 1
+FORMAT, VERSION = "hcvopt solution", 2
 MAX_BYTES = 2**31
 FACTS = ("objective", "error_estimate", "method", "iterations", "converged", "reason")
 
@@ -38,11 +39,12 @@ class Record(NamedTuple):
 
 
 def save(record: Record, file: PathLike, overwrite: bool) -> None:
-    times, states, controls, path = record.detail
+    times, states, controls, path, decisions, dates = record.detail
     header = {"format": FORMAT, "version": VERSION, "written_by": version("hcvopt")}
     header |= {"problem": record.problem.to_dict(), "settings": record.settings}
     header |= record.facts
     arrays, curves = {"times": times, "states": states}, {"controls": controls}
+    arrays |= {"decisions": decisions} | ({} if dates is None else {"dates": dates})
     if path is not None:
         curves |= {"states": path.states, "costates": path.costates, "pressures": path.path_prices}
         arrays |= {"prices": path.prices, "accrued": path.accrued}
@@ -89,11 +91,14 @@ def _record(arrays: dict[str, np.ndarray]) -> Record:
 
     problem, facts = restore(header["problem"]), {name: header[name] for name in FACTS}
     n, controls, path = len(problem.states), curve("controls", len(problem.controls)), None
+    decisions = arrays.get("decisions", np.empty(0)).reshape(len(problem.decisions))
     if "prices" in arrays:
         cost, paths = problem.graph.sign * facts["objective"], len(problem.graph.of_kind("path"))
         curves = curve("states", n), controls, curve("costates", n)
         path = Path(*curves, arrays["prices"], curve("pressures", paths), cost, arrays["accrued"])
+        path = path._replace(decisions=decisions)
     states = arrays["states"].reshape(len(arrays["times"]), n)
     settings = checked(Options(**header["settings"])).settings()
-    detail = Detail(arrays["times"], states, controls, path)
+    dates = arrays["dates"].reshape(len(states)) if "dates" in arrays else None
+    detail = Detail(arrays["times"], states, controls, path, decisions, dates)
     return Record(problem, settings, facts, detail, arrays.get("gradient"))

@@ -6,8 +6,24 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.simulation.integrate import Runs, integrate_once
+from hcvopt.solvers.simulation.integrate import (
+    Runs,
+    breakdown,
+    integrate,
+    is_level,
+    plan_segments,
+    scenario_rows,
+)
 from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt_kernels.layout import Status
+
+# Each run halves the steps of the last, which leaves a thirty-second of their error. To be safe,
+# the estimate is a quarter of the change. So the first run may err by four times the tolerance.
+_TIGHTENING, _MARGIN = 32, 4
+# Local tolerances at which rounding rules the objective's error, and then the states'.
+_ROUNDED_OBJECTIVE, _ROUNDED = 1e-13, 1e-15
+# Segments too short for the tolerance to matter are cut too, but into no more than this.
+_MOST_PIECES = 8
 
 
 class Simulation(NamedTuple):
@@ -19,48 +35,81 @@ class Simulation(NamedTuple):
     steps: int
     implicit: bool
     converged: bool
-
-    @classmethod
-    def of(cls, run: Runs, error: float, converged: bool) -> "Simulation":
-        states, steps = run.reports[0, :, :-1], int(run.steps[0])
-        return cls(float(run.objective[0]), error, states, steps, bool(run.implicit[0]), converged)
+    negative: int  # as NEGATIVE in hcvopt_kernels.layout
 
 
 def simulate_within(core: Core, schedule: Curve, times: np.ndarray, tol: float) -> Simulation:
     """`tol` bounds the relative error of the objective, and of each state against its peak."""
-    # Each run halves the steps of the last, which leaves a thirty-second of their error.
-    earlier, local, pieces = None, tol, 1
-    while True:
-        try:
-            run = integrate_once(core, schedule, local, times, pieces)
-        except SolveError as error:
-            error.last_iterate = Simulation.of(error.last_iterate, np.inf, False)
-            raise
-        if earlier is not None:
-            of_states, of_objective = _errors(run, earlier, core.values)
-            estimate = max(of_states, of_objective)
-            # An objective that cancels to zero has no relative accuracy to reach.
-            if estimate <= tol or (local < 1e-13 and of_states <= tol):
-                break
-            if local < 1e-15:
-                raise SolveError(
-                    f"The simulation's error stays near {estimate:.1e}, above tol = {tol:g}.",
-                    "The model magnifies rounding errors. Loosen tol or shorten the horizon.",
-                    "unresolved",
-                    Simulation.of(run, estimate, False),
-                )
-        earlier, local, pieces = run, local / 32, min(2 * pieces, 8)
-    return Simulation.of(run, estimate, True)
-
-
-def _errors(run: Runs, coarser: Runs, values: np.ndarray) -> tuple[float, float]:
-    """The relative errors of the states and of the objective."""
-    n = run.endings.shape[1] - 4
-    one, two = (
-        np.vstack([r.reports[0, :, :n], r.endings[:, :n], values[:n]]) for r in (run, coarser)
+    level = is_level(schedule)
+    rows = scenario_rows(core, schedule.coefficients[0, :1] * level)
+    varying = None if level else schedule
+    run, (error,) = integrate_within(core, varying, times, rows, tol)
+    facts = int(run.steps[0]), bool(run.implicit[0]), not run.status[0], int(run.negative[0])
+    found = Simulation(float(run.objective[0]), float(error), run.reports[0, :, :-1], *facts)
+    if found.converged:
+        return found
+    failure = SolveError(
+        f"The simulation's error stays near {error:.1e}, above tol = {tol:g}.",
+        "The model magnifies rounding errors. Loosen tol or shorten the horizon.",
+        "unresolved",
     )
-    peaks = np.abs(one).max(axis=0)
-    states = np.abs(one - two).max(axis=0) / (peaks + 1e-9 * peaks.max() + 1e-300)
-    size = max(abs(run.objective[0]), 1e-4 * np.abs(run.reports[0, :, n]).max(), 1e-300)
-    objective = abs(run.objective[0] - coarser.objective[0]) / size
-    return float(states.max() / 4 + 1e-15), float(objective / 4)
+    if error == np.inf:
+        failure = breakdown(core, plan_segments(core, varying, times), rows[0], run.endings[0])
+    failure.last_iterate = found
+    raise failure
+
+
+def integrate_within(
+    core: Core,
+    schedule: Curve | None,
+    times: np.ndarray,
+    rows: np.ndarray,
+    tol: float,
+    width: int = 1,
+) -> tuple[Runs, np.ndarray]:
+    """Each row's last run, and the estimate of its error, which is infinite if it broke down."""
+
+    def run(rows: np.ndarray, local: float, pieces: int) -> Runs:
+        plan = plan_segments(core, schedule, times, pieces)
+        return integrate(core, plan, rows, max(local, _ROUNDED), width)
+
+    def refined(
+        rows: np.ndarray, coarse: Runs, local: float, pieces: int
+    ) -> tuple[Runs, np.ndarray]:
+        fine = run(rows, local, pieces)
+        of_states, of_objective = _errors(fine, coarse, rows)
+        errors = np.where(fine.status + coarse.status > 0, np.inf, np.fmax(of_states, of_objective))
+        # An objective that cancels to zero has no relative accuracy to reach.
+        cancels = (local < _ROUNDED_OBJECTIVE) & (of_states <= tol) & (errors < np.inf)
+        met = (errors <= tol) | cancels
+        again = np.flatnonzero((fine.status == 0) & ~met)
+        if local < _ROUNDED:
+            fine.status[again] = Status.UNRESOLVED
+        elif len(again):
+            last, pieces = fine.of_rows(again), min(2 * pieces, _MOST_PIECES)
+            finer, errors[again] = refined(rows[again], last, local / _TIGHTENING, pieces)
+            for whole, part in zip(fine, finer, strict=True):
+                whole[again] = part
+        return fine, errors
+
+    local = _MARGIN * tol
+    return refined(rows, run(rows, local, 1), local / _TIGHTENING, 2)
+
+
+@np.errstate(all="ignore")
+def _errors(run: Runs, coarser: Runs, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's relative errors, of the states and of the objective."""
+    n = run.reports.shape[2] - 1
+    finals = run.endings.T[:n]
+    peaks, changes = np.maximum(np.abs(finals), np.abs(rows.T[:n])), finals - coarser.endings.T[:n]
+    changes, size = np.abs(changes), np.abs(run.objective)
+    if run.reports.size:  # Past a row's own horizon they are NaN.
+        tops, moves = (
+            np.fmax.reduce(np.abs(values), axis=1).T
+            for values in (run.reports, run.reports - coarser.reports)
+        )
+        peaks, changes = np.fmax(peaks, tops[:n]), np.fmax(changes, moves[:n])
+        size = np.fmax(size, 1e-4 * tops[n])
+    states = (changes / (peaks + (1e-9 * peaks.max(axis=0) + 1e-300))).max(axis=0)
+    objective = np.abs(run.objective - coarser.objective) / (size + 1e-300)
+    return states / _MARGIN + _ROUNDED, objective / _MARGIN

@@ -9,6 +9,7 @@ import numpy as np
 from hcvopt.codegen.programs import simulation_routines
 from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
+from hcvopt.solvers.trajectories.signs import negative_mark
 from hcvopt_kernels.layout import Status
 
 _MAX_STEPS, _PATIENCE = 200_000, 300
@@ -64,6 +65,7 @@ def integrate_implicitly(
     n, horizon = len(core.states), row[-1]
     rates, jacobian, finish = (Rates(core, row, name) for name in _functions(core.graph))
     time, state, status = 0.0, np.append(row[:n], 0.0), Status.CONVERGED
+    lows, peaks = state.copy(), state.copy()
     steps: list[tuple[float, ...]] = []
     # Its multistep formulas need a tighter tolerance for the same global error.
     relative = max(tol / 10, 3e-14)
@@ -87,6 +89,7 @@ def integrate_implicitly(
                     status = Status.UNRESOLVED
                 else:
                     time, state = solver.t, solver.y.copy()
+                    lows, peaks = np.minimum(lows, state), np.maximum(peaks, state)
                     steps.append((*state, time) if len(trail) else ())
             if segment[2] and time >= segment[1]:
                 next(outputs)[:] = state
@@ -96,4 +99,5 @@ def integrate_implicitly(
     objective = np.nan if status else finish(time, state)[0]
     if not (status or np.isfinite(objective)):
         status = Status.NOT_FINITE
-    return np.array([*state[:n], objective, status, time, len(steps)])
+    mark = negative_mark(np.array([row[:n], lows[:n], peaks[:n]]))
+    return np.array([*state[:n], mark, objective, status, time, len(steps)])

@@ -27,10 +27,17 @@ class SegmentPlan(NamedTuple):
 class Runs(NamedTuple):
     """The outcome for each scenario."""
 
-    endings: np.ndarray  # (scenarios, states + 4) as hcvopt_kernels.tsit5 describes them
+    endings: np.ndarray  # (scenarios, states + 5) as hcvopt_kernels.tsit5 describes them
     reports: np.ndarray  # (scenarios, times, states + 1) with the running cost last
     trails: np.ndarray  # (scenarios, steps, states + 2) states, running cost and time; then NaN
     implicit: np.ndarray
+
+    def of_rows(self, rows: np.ndarray) -> "Runs":
+        return Runs(*(part[rows] for part in self))
+
+    @property
+    def negative(self) -> np.ndarray:
+        return self.endings[:, -5]
 
     @property
     def objective(self) -> np.ndarray:
@@ -95,7 +102,7 @@ def integrate(
     count, n = len(rows), len(core.states)
     model = simulation_model(core.graph, width, plan.scheduled)
     columns = np.ascontiguousarray(rows.T)
-    endings, reports = np.empty((n + 4, count)).T, np.empty((count, len(plan.times), n + 1))
+    endings, reports = np.empty((n + 5, count)).T, np.empty((count, len(plan.times), n + 1))
     trails = np.full((count, trail, n + 2), np.nan)
     segments, limit = plan.segments, MAX_STEPS + 4 * len(plan.segments)
     record = address(segments), *segments.shape, len(plan.times), address(trails), trail
@@ -134,6 +141,18 @@ def integrate_once(
     return run
 
 
+def every_step(core: Core, schedule: Curve, tol: float, least: int) -> Curve:
+    """The states after each of the integrator's steps, of which it takes at least so many."""
+    level = is_level(schedule)
+    times = np.linspace(0, core.horizon, least + 1)
+    plan = plan_segments(core, None if level else schedule, times)
+    rows = scenario_rows(core, schedule.coefficients[0, :1] * level)
+    steps = int(integrate(core, plan, rows, tol).steps[0])
+    (trail,) = integrate(core, plan, rows, tol, trail=steps).trails
+    trail = trail[np.isfinite(trail[:, -1])]
+    return Curve.linear(np.append(0.0, trail[:, -1]), np.vstack([core.x0, trail[:, :-2]]))
+
+
 def breakdown(core: Core, plan: SegmentPlan, row: np.ndarray, ending: np.ndarray) -> SolveError:
     """Why an integration stopped short, naming the state and the time."""
     from hcvopt.solvers.simulation.implicit import Rates
@@ -153,22 +172,22 @@ def breakdown(core: Core, plan: SegmentPlan, row: np.ndarray, ending: np.ndarray
             if not blown and not np.isfinite(ahead).all():
                 return SolveError(
                     f"The rate of {names[np.isfinite(ahead).argmin()]} turns NaN or infinite "
-                    f"at t = {time:.6g}.",
+                    f"at {core.when(time)}.",
                     "Look there for a division by zero, or a root or logarithm of a negative.",
                     "not finite",
                 )
     if blown:
         return SolveError(
-            f"The state '{core.states[growth.argmax()]}' blows up at t = {time:.6g}.",
+            f"The state '{core.states[growth.argmax()]}' blows up at {core.when(time)}.",
             "Check the signs in its equation, or shorten the horizon.",
             "not finite",
         )
     if time >= row[-1]:
-        cause = f"The objective is NaN or infinite at t = {time:.6g}."
+        cause = f"The objective is NaN or infinite at {core.when(time)}."
         return SolveError(cause, "Check objective.terminal at the final state.", "not finite")
     fastest = names[(np.abs(rate) / (np.abs(state) + 1e-300))[:n].argmax()]
     return SolveError(
-        f"The integration stalls at t = {time:.6g}, where {fastest} changes fastest.",
+        f"The integration stalls at {core.when(time)}, where {fastest} changes fastest.",
         "A rate may be singular there, or switch back and forth: smooth it, say with tanh.",
         "unresolved",
     )

@@ -16,7 +16,7 @@ from hcvopt.model.problem import (
     shared_cache,
     value_vector,
 )
-from hcvopt.solvers.trajectories.options import Options
+from hcvopt.solvers.trajectories.options import Options, increasing_times
 
 
 def require_problem(problem: Any) -> None:
@@ -46,10 +46,17 @@ def lowered(problem: Problem, options: Options) -> tuple[Core, Options]:
     """The core for a solve, and its options: with the problem's periods, and times from 0."""
     periods, mesh = periods_for(problem, options.periods), options.mesh
     if isinstance(mesh, tuple) and problem.start_time:
+        increasing_times(mesh, "mesh", np.max(problem.horizon), start=problem.start_time)
         mesh = tuple(time - problem.start_time for time in mesh)
     if periods != options.periods or mesh is not options.mesh:
         options = options._replace(periods=periods, mesh=mesh)
     return core_of(problem, periods), options
+
+
+def times_within(problem: Problem, given: Any, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The user's `times`, checked, and the same since the start."""
+    dates = increasing_times(given, "times", end, start=problem.start_time)
+    return dates, dates - problem.start_time
 
 
 def _tables(problem: Problem) -> tuple[InputTable, ...]:

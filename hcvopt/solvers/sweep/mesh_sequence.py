@@ -14,7 +14,7 @@ from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.timeline import timeline
-from hcvopt_kernels.layout import ERROR, LEVEL, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
+from hcvopt_kernels.layout import ERROR, LEVEL, NEGATIVE, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
 # The coarsest mesh. Its first steps are short, as a model seldom starts in balance.
 FIRST_EDGES = subdivided(np.array([0, 0.1, 0.35, 2 / 3, 1]), 4)
@@ -25,6 +25,7 @@ GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
 FINE_GAP_SHARE = 1e-5
 _MAX_KEPT = 64
+_NONE_NEGATIVE = Curve.constant(np.array([0.0, 1.0]), np.empty(0))
 
 
 class MeshSequence:
@@ -108,7 +109,14 @@ class LevelOptimum:
         result = self.result.tolist()
         objective = self.core.graph.sign * result[OBJECTIVE]
         iterations = int(result[PASSES])
-        return Optimum(objective, result[ERROR], "sweep", iterations, self, True, reason)
+        outline = self._outline() if result[NEGATIVE] else _NONE_NEGATIVE
+        return Optimum(objective, result[ERROR], "sweep", iterations, self, True, reason, outline)
+
+    def _outline(self) -> Curve:
+        core, level = self.core, self.sequence.levels[int(self.result[LEVEL])]
+        policy = np.append(self.policy[: level.size], self.result[RESULT_SIZE:])
+        nodes = level.evaluate(core, policy, core.values[None], keep=True).nodes
+        return Curve.linear(level.fractions * core.horizon, nodes[0, :, : len(core.states)])
 
     def trimmed(self) -> "LevelOptimum":
         """A copy that holds no more memory than its own policy needs."""
@@ -149,7 +157,7 @@ class LevelOptimum:
             return None
         found = np.empty(len(self.core.values) - 1)
         self._polished(min(int(self.result[LEVEL]) + 1, len(self.sequence.levels) - 1), found)
-        return self.core.graph.sign * found
+        return self.core.graph.sign * self.core.derivation.pull_back(self.core.values[:-1], found)
 
 
 def solve_on_sequence(core: Core, options: Options, start: Start) -> LevelOptimum | None:

@@ -97,8 +97,12 @@ def all_formulas(graph: Graph) -> ca.SX:
 
 @per_graph
 def forcing(graph: Graph) -> Forcing:
+    return forcing_in(graph, all_formulas(graph))
+
+
+def forcing_in(graph: Graph, formulas: ca.SX) -> Forcing:
     symbols = [graph.t, graph.w, graph.p, graph.x, graph.u]
-    function = ca.Function("f", symbols, [all_formulas(graph)])
+    function = ca.Function("f", symbols, [formulas])
     nodes, waves, feedback_jump = function.instructions_sx(), [], False
     groups: dict[int, list[tuple[ca.SX, bool]]] = {}  # by depth, and 0 for the straight ones
     held: dict[int, _Dependence] = {}  # by CasADi's register

@@ -37,6 +37,9 @@ class Optimum(NamedTuple):
     source: Source
     converged: bool = True
     reason: str = ""  # why that method ran
+    # The states, at least at the edges of a mesh, where the source's path takes longer to make.
+    # It has no columns if none of them turns negative.
+    outline: Curve | None = None
 
 
 # What a solve may start from: an earlier optimum, or controls alone.

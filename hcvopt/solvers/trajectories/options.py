@@ -46,7 +46,7 @@ def checked(options: Options) -> Options:
         hint = suggestion(method, METHODS)
         raise ProblemError(f"method: expected {', '.join(METHODS)}, not {method!r}.{hint}")
     if relaxation is not None:
-        relaxation = _positive(relaxation, "relaxation", 1.0)
+        relaxation = positive(relaxation, "relaxation", 1.0)
         if method == "collocation":
             raise ProblemError("relaxation: only the sweep has one, not collocation.")
     return Options(
@@ -56,7 +56,7 @@ def checked(options: Options) -> Options:
         None if periods is None else _division(periods, "periods"),
         relaxation,
         None if max_iterations is None else count(max_iterations, "max_iterations"),
-        None if time_limit is None else _positive(time_limit, "time_limit", 1e9),
+        None if time_limit is None else positive(time_limit, "time_limit", 1e9),
         bool(verbose),
     )
 
@@ -70,7 +70,7 @@ def from_keywords(keywords: Mapping[str, Any], caller: str) -> Options:
 
 
 def tolerance(tol: Any) -> float:
-    if _positive(tol, "tol", 0.5) < _TIGHTEST:
+    if positive(tol, "tol", 0.5) < _TIGHTEST:
         raise ProblemError(f"tol: {tol:g} is lost in rounding. The tightest is {_TIGHTEST:g}.")
     return float(tol)
 
@@ -83,7 +83,10 @@ def count(value: Any, place: str, most: float = np.inf) -> int:
     return int(value)
 
 
-def increasing_times(given: Any, place: str, end: float, most: int = MAX_TIMES) -> np.ndarray:
+def increasing_times(
+    given: Any, place: str, end: float, most: int = MAX_TIMES, *, start: float = 0.0
+) -> np.ndarray:
+    """The times as they were given, which must lie from `start` to `end`."""
     if hasattr(given, "__len__") and getattr(given, "ndim", None) != 0 and len(given) > most:
         raise ProblemError(f"{place}: {len(given):,} times exceed the limit of {most:,}.")
     try:
@@ -94,26 +97,28 @@ def increasing_times(given: Any, place: str, end: float, most: int = MAX_TIMES) 
         raise ProblemError(f"{place}: expected a list of finite times.")
     if (np.diff(times) <= 0).any():
         raise ProblemError(f"{place}: the times must increase.")
-    if times[0] < 0 or times[-1] > end * (1 + 1e-12):
-        outside = times[0] if times[0] < 0 else times[-1]
-        raise ProblemError(f"{place}: {outside:g} lies outside the horizon, 0 to {end:g}.")
+    if times[0] < start or times[-1] > end + 1e-12 * (end - start):
+        outside = times[0] if times[0] < start else times[-1]
+        span = f"{start:.10g} to {end:.10g}"
+        raise ProblemError(f"{place}: {outside:.10g} lies outside the horizon, {span}.")
     return times
 
 
-def _positive(value: Any, place: str, most: float) -> float:
+def positive(value: Any, place: str, most: float = sys.float_info.max) -> float:
     if (
         isinstance(value, bool)
         or not isinstance(value, float | Real)
         or not 0 < float(value) <= most
     ):
-        raise ProblemError(f"{place}: expected a number above 0 and up to {most:g}, not {value!r}.")
+        limit = f" and up to {most:g}" * (most < sys.float_info.max)
+        raise ProblemError(f"{place}: expected a number above 0{limit}, not {value!r}.")
     return float(value)
 
 
 def _division(value: Any, place: str) -> Division:
     if isinstance(value, Real):
         return count(value, place, MAX_CELLS)
-    return tuple(increasing_times(value, place, np.inf, MAX_CELLS + 1).tolist())
+    return tuple(increasing_times(value, place, np.inf, MAX_CELLS + 1, start=-np.inf).tolist())
 
 
 class Allowance:

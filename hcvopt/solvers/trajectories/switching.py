@@ -149,7 +149,7 @@ def _cover(
 def _too_busy(core: Core, time: float) -> SolveError:
     return SolveError(
         "A formula of time switches or oscillates too often to be resolved, from about "
-        f"t = {time:.6g}.",
+        f"{core.when(time)}.",
         "Replace it by its average, or shorten the horizon.",
         "unresolved",
     )

@@ -70,7 +70,7 @@ def test_only_stiff_rows_change_method():
     assert simulated["method"].tolist() == ["tsit5", "lsoda"]
     assert simulated["x"].tolist() == pytest.approx([1 - exp(-10) / 2, 1], rel=1e-6)
     solved = hcvopt.solve_batch(STIFF, table)
-    assert solved["method"].tolist() == ["sweep", "collocation"]
+    assert solved["method"].tolist() == ["sweep", "sweep"]
     assert solved["objective"][1] == pytest.approx(5, rel=1e-6)
 
 
@@ -120,3 +120,19 @@ def test_an_empty_table_gives_an_empty_result(batch):
 def test_bad_scenarios_are_named(table, message):
     with pytest.raises(ProblemError, match=message):
         hcvopt.solve_batch(TRESNA, table)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-7])
+def test_tol_bounds_the_error_of_what_is_simulated(tol):
+    # Over many cycles, the errors of single steps add up to far more than any one of them.
+    spring = hcvopt.Problem(
+        horizon=1000,
+        states={"x": 0, "v": -1},
+        parameters={"w": 1},
+        dynamics={"x": "w*v", "v": "-w*x"},
+        objective={"running": "x^2"},
+    )
+    w = np.linspace(0.2, 3, 20)
+    found = hcvopt.simulate_batch(spring, {"w": w}, tol=tol)
+    assert found["v"].to_numpy() == pytest.approx(-np.cos(1000 * w), abs=tol)
+    assert found["objective"].to_numpy() == pytest.approx(500 - np.sin(2000 * w) / 4 / w, rel=tol)

@@ -2,6 +2,8 @@ import multiprocessing
 import os
 import signal
 import socket
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from threading import Event
 
@@ -124,3 +126,66 @@ def test_slow_work_goes_to_processes():
     finished = dict(as_finished(lambda _: os.getpid(), range(4), 2, None, slow=True))
     assert sorted(finished) == [0, 1, 2, 3]
     assert os.getpid() not in finished.values()
+
+
+IN_POOLS = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from hcvopt.solvers.batch.workers import in_order
+
+def total(_=None):
+    return sum(in_order(abs, [-1, -2, -3], 2, None, slow=True))
+
+if __name__ == "__main__":
+    found, fork = [total()], multiprocessing.get_context("fork")
+    for context in fork, multiprocessing.get_context("spawn"):
+        with context.Pool(1) as pool:
+            found += pool.map(total, [0])
+    with ProcessPoolExecutor(1, fork) as pool:
+        found += pool.map(total, [0])
+    print(*found, total())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows cannot fork")
+def test_slow_work_inside_the_users_own_pools(tmp_path):
+    (script := tmp_path / "pools.py").write_text(IN_POOLS)
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["6"] * 5, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("files", "has"),
+    [
+        ({"hcvopt.py": "raise ModuleNotFoundError"}, "no hcvopt"),
+        ({"hcvopt/__init__.py": ""}, "another build of hcvopt"),
+        (
+            {"hcvopt/__init__.py": "", "hcvopt-9.dist-info/METADATA": "Name: hcvopt\nVersion: 9"},
+            "hcvopt 9",
+        ),
+    ],
+)
+def test_a_worker_with_another_hcvopt_is_named(client, tmp_path, files, has):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+
+    def shadow(folder):
+        sys.path.insert(0, folder)
+        sys.modules["own hcvopt"] = sys.modules.pop("hcvopt", None)
+
+    def restore():
+        del sys.path[0]
+        sys.modules.pop("hcvopt", None)
+        if own := sys.modules.pop("own hcvopt"):
+            sys.modules["hcvopt"] = own
+
+    address = min(client.nthreads())
+    client.run(shadow, str(tmp_path), workers=[address])
+    try:
+        with pytest.raises(
+            hcvopt.ProblemError, match=f"worker at {address}, on .*, has {has}.*Inst"
+        ):
+            hcvopt.solve_batch(TRESNA, scenarios(3), executor=client)
+    finally:
+        client.run(restore, workers=[address])

@@ -13,11 +13,11 @@ from tests.models import scalar
 
 # Forty campaigns in ten years, each of ten doses however long it lasts.
 CAMPAIGNS = scalar(
-    "10/width*step(cos(2*pi*(t - 30)/91.25) - cos(pi*width/91.25))",
+    "doses/width*step(cos(2*pi*(t - 30)/91.25) - cos(pi*width/91.25))",
     x=0,
     u=(0, 1),
     horizon=3650,
-    parameters={"width": 0.25},
+    parameters={"width": 0.25, "doses": 10},
     objective={"running": "u^2", "terminal": "x"},
 )
 
@@ -53,8 +53,8 @@ def test_a_pulse_lost_in_rounding_fails_with_its_reason():
                 entry(CAMPAIGNS.with_values(width=width))
             assert failure.value.status == "unresolved"
     for batch in hcvopt.solve_batch, hcvopt.simulate_batch:
-        found = batch(CAMPAIGNS, {"width": [1, 1e-9]})
-        assert found["status"].tolist() == ["converged", "unresolved"]
+        found = batch(CAMPAIGNS, {"width": [1, 1e-9, 1e-9], "doses": [10, 0, 10]})
+        assert found["status"].tolist() == ["converged", "converged", "unresolved"]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,137 @@
+"""Solve one chunk of a batch: side by side in SIMD lanes, and singly where those fail."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.codegen.entries import LANES
+from hcvopt.errors import STATUSES, ProblemError, SolveError
+from hcvopt.model.core import Core
+from hcvopt.model.problem import Problem
+from hcvopt.solvers.batch.scenarios import Changes, alike_in_time
+from hcvopt.solvers.entry.solve import solve_from
+from hcvopt.solvers.results.remarks import negative_compartments
+from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.lowering import core_of, lowered
+from hcvopt.solvers.sweep.mesh_sequence import LevelOptimum, sequence_for, suits_sequence
+from hcvopt.solvers.trajectories.forcing import forcing
+from hcvopt.solvers.trajectories.options import Options
+from hcvopt.solvers.trajectories.signs import negative_mark, nodes_of
+from hcvopt_kernels.layout import ERROR, NEGATIVE, OBJECTIVE, PASSES, STATUS, Status
+
+SOLVERS = ("sweep", "collocation")
+
+
+class Solved(NamedTuple):
+    """An entry for each row."""
+
+    objective: np.ndarray
+    status: np.ndarray  # its place in STATUSES
+    method: np.ndarray  # its place in SOLVERS
+    error: np.ndarray
+    iterations: np.ndarray
+    negative: np.ndarray  # the compartment that turns negative, or -1
+    decisions: np.ndarray  # (rows, decisions)
+    gradient: np.ndarray  # (rows, values), or no columns
+    solutions: np.ndarray  # of objects, or empty
+
+
+class SolveJob(NamedTuple):
+    """What every chunk of one batch shares."""
+
+    problem: Problem
+    options: Options
+    gradient: bool
+    trajectories: bool
+
+    @property
+    def in_lanes(self) -> bool:
+        """Whether rows are solved side by side in the kernel, rather than one by one."""
+        core, options = lowered(self.problem, self.options)
+        if options.method == "collocation":
+            return False
+        unseen = self.gradient and forcing(core.graph).moves_jumps
+        return suits_sequence(core, options) and not unseen
+
+    def __call__(self, changes: Changes) -> Solved:
+        (core, options), in_lanes = lowered(self.problem, self.options), self.in_lanes
+        rows = np.ascontiguousarray(changes.rows(self.problem))
+        found = self._blank(len(rows), in_lanes)
+        dated = bool(core.tables) or isinstance(options.periods, tuple)
+        for alike, members in alike_in_time(core, rows, dated) if in_lanes and len(rows) else ():
+            with suppress(SolveError):  # Each row then meets it again, singly.
+                self._side_by_side(alike, options, rows, members, changes, found)
+        limits = np.isnan(found.gradient).any(axis=1)
+        for i in np.flatnonzero((found.status != Status.CONVERGED) | limits):
+            tried = in_lanes and found.status[i] != Status.CONVERGED
+            self._singly(changes.of_row(i), tried, found, i)
+        starts = rows[:, : len(core.states)]
+        return found._replace(negative=negative_compartments(self.problem, starts, found.negative))
+
+    def _blank(self, count: int, in_lanes: bool) -> Solved:
+        graph = self.problem.graph
+        objective, error = np.full((2, count), np.nan)
+        status = np.full(count, STATUSES.index("failed"), np.int8)
+        method = np.full(count, not in_lanes, np.int8)
+        iterations, marks = np.zeros((2, count), int)
+        gradient = np.full((count, len(graph.slot_names) * self.gradient), np.nan)
+        decisions = np.full((count, len(graph.decisions)), np.nan)
+        solutions = np.full(count * self.trajectories, None)
+        return Solved(
+            objective, status, method, error, iterations, marks, decisions, gradient, solutions
+        )
+
+    def _side_by_side(
+        self,
+        core: Core,
+        options: Options,
+        rows: np.ndarray,
+        members: np.ndarray | slice,
+        changes: Changes,
+        found: Solved,
+    ) -> None:
+        sequence, values, sign = sequence_for(core, options), rows[members], core.graph.sign
+        sweeper, count = sequence.fine if self.gradient else sequence.plain, len(values)
+        results = np.empty((count, sweeper.columns))
+        gradients = np.empty((count, found.gradient.shape[1]))
+        policies = np.empty((count, sweeper.stride * self.trajectories))
+        sweeper.run(values, results, policies, gradients if self.gradient else None, LANES)
+        found.objective[members] = sign * results[:, OBJECTIVE]
+        found.status[members], found.error[members] = results[:, STATUS], results[:, ERROR]
+        found.iterations[members], found.negative[members] = results[:, [PASSES, NEGATIVE]].T
+        if self.gradient:
+            totals = core.derivation.pull_back(values[:, :-1], gradients)
+            found.gradient[members] = sign * totals + 0.0
+        for at, i in enumerate(np.arange(len(rows))[members]) if self.trajectories else ():
+            if results[at, STATUS]:
+                continue
+            own = self.problem.with_values(**changes.of_row(i))
+            level = LevelOptimum(core_of(own), sequence, results[at], policies[at]).trimmed()
+            found.solutions[i] = Solution.of(own, self.options, level.optimum())
+
+    def _singly(
+        self, values: dict[str, float], sequence_tried: bool, found: Solved, i: int
+    ) -> None:
+        for column in found.objective, found.error, found.gradient:
+            column[i] = np.nan
+        found.iterations[i] = found.negative[i] = 0
+        try:
+            problem = self.problem.with_values(**values)
+        except ProblemError:  # A formula has no value in this row.
+            found.status[i] = Status.NOT_FINITE
+            return
+        try:
+            solution = solve_from(problem, self.options, None, sequence_tried)
+        except SolveError as error:
+            solution, found.status[i] = error.last_iterate, STATUSES.index(error.status)
+        else:
+            found.objective[i], found.status[i] = solution.objective, Status.CONVERGED
+            found.negative[i] = negative_mark(nodes_of(solution._outline, len(problem.states)))
+            found.decisions[i] = solution.decisions if problem.decisions else ()
+            found.gradient[i] = solution._gradient if self.gradient else ()
+        if solution is not None:
+            found.method[i] = SOLVERS.index(solution.method)
+            found.error[i], found.iterations[i] = solution.error_estimate, solution.iterations
+        if self.trajectories:
+            found.solutions[i] = solution
