@@ -31,6 +31,7 @@ class Shape(NamedTuple):
     bent: np.ndarray  # by more than a parabola
     coupled: np.ndarray  # together with another
     steering: np.ndarray  # through a path constraint, or its rate of change
+    limited: bool  # whether any control enters a path constraint itself
 
     @property
     def curved(self) -> bool:
@@ -81,7 +82,7 @@ def shape_of(graph: Graph) -> Shape:
     paths = symbolic(graph).excesses
     steered = ca.vertcat(paths, ca.jacobian(paths, graph.x) @ graph.rates)
     steering = np.isin(controls, ca.jacobian_sparsity(steered, graph.u).get_col())
-    return Shape(~diagonal, np.array(bent, bool), across, steering)
+    return Shape(~diagonal, np.array(bent, bool), across, steering, ca.depends_on(paths, graph.u))
 
 
 def may_bend_down(graph: Graph, point: Point) -> bool:

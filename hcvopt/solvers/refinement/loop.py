@@ -32,7 +32,7 @@ from hcvopt.solvers.refinement.marking import (
     pricing_cells,
 )
 from hcvopt.solvers.trajectories.curve import Curve, merged
-from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, required_edges
+from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edges, required_edges
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
@@ -51,6 +51,8 @@ _CHEAP = 1 / 8
 _LEAST_GROWTH = 4
 # A cell beside a required edge is a sliver if it is under this share of its neighbours.
 _SLIVER = 0.25
+# No cell starts out shorter than this share of its period, as rounding would blur it.
+_BRIEFEST = 1e-9
 # The gradient feels the square root of the gap in H, so it needs one below this share of `tol`.
 _GRADIENT_GAP = 1e-3
 # A sharper mesh may move the objective by this share of `tol`, which keeps the reported one true.
@@ -281,8 +283,20 @@ class Refinement:
             # Drop those that would leave a sliver beside a required edge.
             nearest = edges[np.rint(np.interp(wanted, edges, range(len(edges)))).astype(int)]
             edges = merged(edges, wanted[np.abs(wanted - nearest) > _SLIVER * np.gradient(wanted)])
+            edges = merged(edges, self._openings())
         shape = shape_of(core.graph)
         return mesh_on(core, self.options, edges, shape.affine & ~shape.steering)
+
+    def _openings(self) -> np.ndarray:
+        """No cell has a point at its start, so a limit on held controls needs a cell of an instant.
+
+        It is often tightest just as a period begins, which halving would approach at first order.
+        """
+        core, periods = self.core, self.options.periods
+        if periods is None or not shape_of(core.graph).limited:
+            return np.empty(0)
+        changes = period_edges(core, periods)
+        return changes[:-1] + max(self.options.tol, _BRIEFEST) * np.diff(changes)
 
     def _reheld(self, attempt: Attempt) -> Mesh:
         """Three values to a cell ring where H is flat, unless a path constraint steadies them."""

@@ -40,8 +40,6 @@ _MOST_SURPRISE = 10
 _GROSS = 1e9
 # A replay integrates this much more tightly than the `tol` that it judges.
 REPLAY_SHARE = 0.01
-# A switch may move as the mesh changes, so its cell is cut into no more pieces than this.
-_SWITCH_PIECES = 4
 # At a junction every error is of lower order, so the pieces are raised to this power.
 _JUNCTION_POWER = 1.5
 # Cells are cut from this share of the allowed violation, to leave a third of it, at third order.
@@ -143,7 +141,7 @@ def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarr
         junction, shares = changes.any(axis=1), mesh.widths / path.horizon
         singular = (report.flat & (kinds == INTERIOR).all(axis=1) & ~changes).any(axis=1)
         switching = (changes & report.flat).any(axis=1)
-        pieces = np.fmax(pieces, np.minimum(switching * shares / FINE, _SWITCH_PIECES) - _ROUNDING)
+        pieces = np.fmax(pieces, switching * shares / FINE - _ROUNDING)
         pieces = np.fmax(pieces, singular * shares / _SINGULAR_STEP - _ROUNDING)
     boost = np.where(junction, _JUNCTION_POWER, 1.0)
     violation = report.violation.max(axis=1, initial=0) / (PATH_SLACK * tol)

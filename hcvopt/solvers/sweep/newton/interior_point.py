@@ -86,6 +86,11 @@ class InteriorPoint:
             return Ending.CONVERGED
         return None
 
+    def go_further(self) -> None:
+        """After convergence, let the barrier fall once more."""
+        self._last_barrier *= _FALL**2
+        self._lower_barrier()
+
     def _noise(self) -> float:
         return _RESIDUAL_NOISE * self.program.cells * max(1.0, self.now.largest)
 

@@ -191,6 +191,12 @@ class Transcribed:
         starts = np.maximum.accumulate(np.where(self._keep[:, n:] == 0, cells, 0))
         return rises + (before - np.take_along_axis(before, starts, axis=0))[:, None]
 
+    def shortfall(self) -> float:
+        """How far the controls still are from the bounds that they press on, on average."""
+        points, bounds = self.program.points(), slice(2 * len(self._units))
+        slacks = points[..., self._part.slacks] * self._activity(points)[0] * self._weights
+        return float(slacks[..., bounds].sum())
+
     def path(self, now: Outcome) -> tuple[Path, Curve]:
         """The iterate, and the prices of its bounds for each unit of time."""
         core, part, scales, edges = self.core, self._part, self.scales, self.mesh.edges

@@ -18,6 +18,9 @@ from hcvopt_kernels.newton_layout import WIDTH
 _COLD, _WARM = 1e-2, 1e-5
 # The last is this share of `tol`, as each bound and constraint withholds that much.
 _LAST_SHARE, _LEAST_BARRIER = 1e-3, 1e-14
+# Controls are put on the bounds that they press on, which the states do not follow. While that
+# moves them by more than this share of `tol`, the barrier falls further, at most so many times.
+_SNAP, _MORE_FALLS = 0.3, 2
 # A mesh that takes more iterations is better left for another mesh or another start.
 _MAX_ITERATIONS = 200
 _FAILURES = {
@@ -53,12 +56,18 @@ class NewtonSweep:
         scales, barrier = scales._replace(cost=size), _WARM if warm else _COLD
         problem = Transcribed(self.core, mesh, scales, self.stretch, self._compartments)
         now = problem.start(guess, self._pressures if warm else None, barrier)
-        last_barrier = max(_LAST_SHARE * self.options.tol, _LEAST_BARRIER)
+        tol = self.options.tol
+        last_barrier = max(_LAST_SHARE * tol, _LEAST_BARRIER)
+        falls = _MORE_FALLS * (last_barrier > _LEAST_BARRIER / _LAST_SHARE)
         search, ending = InteriorPoint(problem.program, now, barrier, last_barrier), None
         try:
             for _ in range(_MAX_ITERATIONS):
                 allowance.iterations += allowance.iterations_left(1)
-                if ending := search.iterate():
+                ending = search.iterate()
+                if ending is Ending.CONVERGED and falls and problem.shortfall() > _SNAP * tol:
+                    search.go_further()
+                    ending, falls = None, falls - 1
+                if ending:
                     break
         except SolveError as limit:
             limit.last_iterate = problem.path(search.now)[0]
