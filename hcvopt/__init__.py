@@ -13,6 +13,7 @@ _HOMES = {
     "load": "model.registry",
     "read_table": "model.files",
     "register": "model.registry",
+    "read_sbml": "sbml.reader",
     "explain": "documents.explain",
     "report": "documents.report",
     "Solution": "solvers.results.solution",

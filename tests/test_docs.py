@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -32,6 +33,8 @@ def run_commands(text):
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capfd):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
+    for model in page.parent.glob("*.xml"):
+        shutil.copy(model, tmp_path)
     namespace = {"__name__": "__main__"}
     for table, language, text, shown in BLOCK.findall(page.read_text("utf-8")):
         capfd.readouterr()

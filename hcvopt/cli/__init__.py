@@ -23,6 +23,7 @@ _COMMANDS = (
     "list",
     "show",
     "new",
+    "import",
     "simulate",
     "solve",
     "crosscheck",

@@ -7,8 +7,8 @@ import casadi as ca
 
 from hcvopt.errors import ProblemError
 from hcvopt.io.headers import respelling
-from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
+from hcvopt.model.indices import stem_of
 from hcvopt.model.pointwise import SYMBOLIC_LOCK
 from hcvopt.model.statement import Statement
 
@@ -20,18 +20,24 @@ def controlled(
     problem: Statement, stated: Mapping[str, Any], bounds: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The sections that change when these names of the `stated` problem become controls."""
-    kinds = "states", "parameters", "definitions", "controls"
+    strata, kinds = problem.graph.strata, ("states", "parameters", "definitions", "controls")
     states, parameters, definitions, controls = (dict(stated.get(kind, {})) for kind in kinds)
-    new = {_spelt(problem, name): check.bounds(ends, name) for name, ends in bounds.items()}
+    new = {_spelt(problem, name): ends for name, ends in bounds.items()}
     for name in _following(problem, list(new)):
-        if name in states:
-            states[name] = float(problem.states[name])
-        elif name not in new:
-            definitions[name] = parameters.pop(name)
-    for name in new:
-        parameters.pop(name, None)
+        if (heading := strata.heading(name)) in states:
+            states |= strata.compact({k: float(problem.states[k]) for k in strata.cells(name)})
+        elif isinstance(parameters[heading], str):
+            definitions[name] = parameters.pop(heading)
+        else:
+            raise ProblemError(
+                f"parameters.{name}: its cells have different formulas, so it cannot follow a "
+                "control. Give it one formula."
+            )
+    for name, ends in new.items():
+        parameters.pop(heading := strata.heading(name), None)
         definitions.pop(name, None)
-    return dict(zip(kinds, (states, parameters, definitions, controls | new), strict=True))
+        controls[heading] = ends
+    return dict(zip(kinds, (states, parameters, definitions, controls), strict=True))
 
 
 def strategies_kept(old: Statement, new: Statement) -> dict[str, dict[str, float]]:
@@ -45,25 +51,26 @@ def strategies_kept(old: Statement, new: Statement) -> dict[str, dict[str, float
 
 
 def _spelt(problem: Statement, name: str) -> str:
-    known = {
-        canonical(k): k for k in (*problem.parameters, *problem.definitions, *problem.controls)
-    }
+    stems = map(stem_of, (*problem.parameters, *problem.definitions, *problem.controls))
+    known = {canonical(stem): stem for stem in stems}
     if canonical(name) not in known:
+        hint = " Name it without indices: each cell becomes a control." * ("[" in name)
         raise ProblemError(
             f"'{name}' is not a parameter or a definition, so it cannot become a control."
-            f"{respelling(name, known)}"
+            f"{hint or respelling(name, known)}"
         )
     return known[canonical(name)]
 
 
 def _following(problem: Statement, names: list[str]) -> list[str]:
-    """The parameters and initial states whose formulas depend on these names."""
-    graph, found = problem.graph, []
+    """The other parameters and initial states whose formulas depend on these names."""
+    graph, stems = problem.graph, [stem_of(name) for name in problem.graph.slot_names]
+    found = dict.fromkeys(names)
     with SYMBOLIC_LOCK:
-        moving = [graph.names[canonical(name)] for name in names if name in problem.parameters]
+        # By symbol, as a date in a step has no derivative to show the dependence.
+        own = zip(graph.p.elements(), stems[len(graph.states) :], strict=True)
+        constants = {symbol.name(): stem for symbol, stem in own}
         for slot, formula in graph.formulas.items():
-            if moving and ca.depends_on(formula, ca.vertcat(*moving)):
-                found.append(name := graph.slot_names[slot])
-                if name in problem.parameters and name not in names:
-                    moving.append(graph.names[canonical(name)])
-    return found
+            if any(constants.get(symbol.name()) in found for symbol in ca.symvar(formula)):
+                found[stems[slot]] = None
+    return list(found)[len(names) :]

@@ -50,3 +50,21 @@ def test_no_strategy_claims_a_value_outside_the_bounds():
 def test_a_bad_request_is_explained(bounds, message):
     with pytest.raises(hcvopt.ProblemError, match=message):
         DECAY.with_controls(**bounds)
+
+
+def test_a_parameter_with_indices_gives_a_control_for_each_cell():
+    stated = hcvopt.Problem(
+        horizon=1,
+        indices={"age": ["young", "old"]},
+        states={"x[age]": "days"},
+        parameters={"days[age]": [2, 4], "rate[age]": "1/days", "open": "step(sum(days) - 1)"},
+        dynamics={"x": "-open*rate*x"},
+        objective={"running": "sum(x)"},
+    )
+    problem = stated.with_controls(days=(1, 5))
+    assert problem.strategies == {"original": {"days[young]": 2, "days[old]": 4}}
+    assert (problem.states, problem.parameters) == ({"x[young]": 2, "x[old]": 4}, {})
+    found = hcvopt.simulate(problem, "original").objective
+    assert found == pytest.approx(hcvopt.simulate(stated).objective)
+    with pytest.raises(hcvopt.ProblemError, match="without indices"):
+        stated.with_controls(**{"days[old]": (1, 5)})

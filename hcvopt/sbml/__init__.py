@@ -1,0 +1,1 @@
+"""Read SBML: document -> equations, with their events -> the sections of a Problem."""
