@@ -8,6 +8,7 @@ import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.model.core import Core
+from hcvopt.model.derivation import derivation
 from hcvopt.model.graph import SYMBOLIC_LOCK
 from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
 from hcvopt.policy.functions import deriving
@@ -66,8 +67,8 @@ def _by_slot(problem: Problem, symbols: Mapping[str, ca.MX]) -> dict[int, ca.MX]
     return found
 
 
-def _require_fixed_dates(core: Core, given: Collection[int]) -> None:
-    """The mesh is laid once, so nothing that `opti` varies may move a date."""
+def _require_fixed(core: Core, given: Collection[int]) -> None:
+    """The mesh is laid once, so nothing that `opti` varies may move a date or a steady start."""
     graph, derive = core.graph, deriving(core.graph, core.derivation.overridden.union(given))
     slots = ca.vertcat(graph.x, graph.p)
     triggers = ca.substitute(forcing(graph).triggers, graph.p, derive(graph.x, graph.p)[1])
@@ -75,9 +76,21 @@ def _require_fixed_dates(core: Core, given: Collection[int]) -> None:
         if ca.depends_on(triggers, slots[slot]):
             place = f"{'values' if slot in given else 'decisions'}.{graph.slot_names[slot]}"
             raise ProblemError(f"{place}: it dates a change, which the mesh cannot follow.")
+    if graph.steady_start and (core.derivation.start_is_decided or _settles_by(core, given)):
+        raise ProblemError(
+            "steady_start: it cannot follow a variable of `opti`. Drop it, give the initial states "
+            "as variables too, and constrain their rates to vanish."
+        )
     dated = any(constraint.time for constraint in graph.constraints)
     if core.horizon_range and (dated or len(timeline(core).knots) > 2):
         raise ProblemError("horizon: a free one would stretch the mesh across dated changes.")
+
+
+def _settles_by(core: Core, given: Collection[int]) -> bool:
+    graph, slots = core.graph, ca.vertcat(core.graph.x, core.graph.p)
+    stated = derivation(graph, core.derivation.overridden.union(given)).expressions()
+    rates = ca.substitute(graph.resting_rates, slots, stated)
+    return ca.depends_on(ca.vertcat(rates, stated[: len(graph.states)]), slots[list(given), 0])
 
 
 class Block:
@@ -98,7 +111,7 @@ class Block:
     ) -> None:
         self.problem, self._symbols, graph = problem, symbols, problem.graph
         whole, options = lowered(problem, options)
-        _require_fixed_dates(whole, symbols)
+        _require_fixed(whole, symbols)
         if whole.horizon_range and isinstance(options.periods, tuple):
             raise ProblemError("periods: with a free horizon, give a count, not times.")
         core, initial = _first_guess(problem, whole, start)

@@ -3,6 +3,7 @@
 from hcvopt.errors import ProblemError
 from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.loop import MethodClass, refine
+from hcvopt.solvers.selection.steady_start import with_steady_start
 from hcvopt.solvers.selection.switching_times import moving_dates, with_moving_dates
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.mesh import Stretch
@@ -32,4 +33,8 @@ def refine_deciding(
             )
         return with_moving_dates(plain, core, options, start, dates)
 
-    return dated(core, start) if core.graph.decisions else plain(core, start)
+    if not core.graph.decisions:
+        return plain(core, start)
+    if core.graph.steady_start:
+        return with_steady_start(dated, core, options, start)
+    return dated(core, start)

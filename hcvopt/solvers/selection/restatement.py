@@ -4,19 +4,24 @@ A restated graph keeps the original's symbols, so the original's expressions sti
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from hcvopt.errors import SolveError
 from hcvopt.model.constraints import Constraint
 from hcvopt.model.core import Core
 from hcvopt.model.derivation import derivation
 from hcvopt.model.graph import Graph
+from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.optimum import Optimum, Source
 from hcvopt.solvers.trajectories.path import Path
+
+Solve = Callable[[Core, Curve | None], Optimum]
 
 
 class Extension(NamedTuple):
@@ -28,7 +33,7 @@ class Extension(NamedTuple):
 
 
 def extended(graph: Graph, parameters: Sequence[str], decisions: Sequence[str]) -> Extension:
-    """The new constants follow those of their kind. A steady start is taken as it stands."""
+    """The new constants follow those of their kind. A start that is settled for good stays so."""
     new, added = copy.copy(graph), len(parameters) + len(decisions)
     symbols = ca.SX.sym("c", len(parameters)), ca.SX.sym("d", len(decisions))
     n, slots = len(graph.states), graph.decision_slots
@@ -39,8 +44,10 @@ def extended(graph: Graph, parameters: Sequence[str], decisions: Sequence[str]) 
     new.decision_slots = slice(slots.start + len(parameters), slots.stop + added)
     new.initials = {slot + added: formula for slot, formula in graph.initials.items()}
     new.held = {slot + added: position for slot, position in graph.held.items()}
-    new.formulas = {s: f for s, f in graph.formulas.items() if s >= n or not graph.steady_start}
-    new.steady_start, new.derived = False, {}
+    new.derived = {}
+    if graph.steady_start and not derivation(graph).start_is_decided:
+        new.formulas = {slot: formula for slot, formula in graph.formulas.items() if slot >= n}
+        new.steady_start = False
     return Extension(new, *symbols)
 
 
@@ -90,3 +97,13 @@ class _Restored:
 def restored(found: Optimum, back: Callable[[Path], Path]) -> Optimum:
     """The optimum of a restated core as the original's, given the way `back` for its path."""
     return found._replace(source=_Restored(found.source, back))
+
+
+@contextmanager
+def failing_as_original(back: Callable[[Path], Path]) -> Iterator[None]:
+    """Restore the last iterate of a failure within."""
+    try:
+        yield
+    except SolveError as error:
+        error.last_iterate = error.last_iterate and restored(error.last_iterate, back)
+        raise

@@ -5,7 +5,6 @@ solver's clock, and real time stretches between them. That holds while they keep
 the optimum presses against that, it is solved again from beyond.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +18,14 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.optimality.hamiltonian import levels_within
 from hcvopt.solvers.refinement.initial_guess import initial_guess
-from hcvopt.solvers.selection.restatement import core_on, extended, restored, with_conditions
+from hcvopt.solvers.selection.restatement import (
+    Solve,
+    core_on,
+    extended,
+    failing_as_original,
+    restored,
+    with_conditions,
+)
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import period_edges
@@ -65,7 +71,7 @@ def moving_dates(graph: Graph, derivation: Derivation) -> _Dates | None:
 
 
 def with_moving_dates(
-    solve: Callable[[Core, Curve | None], Optimum],
+    solve: Solve,
     core: Core,
     options: Options,
     start: Curve | None,
@@ -79,13 +85,9 @@ def with_moving_dates(
     decisions = decisions + _NUDGE * (generic - decisions)
     for _ in range(_MAX_SOLVES):
         clock = _Clock(core.with_decisions(decisions), options, dates, places)
-        try:
+        with failing_as_original(clock.real):
             found = solve(clock.core, start)
-        except SolveError as error:
-            error.last_iterate = error.last_iterate and restored(error.last_iterate, clock.real)
-            raise
-        path = found.source.path
-        optimum = restored(found, clock.real)
+        path, optimum = found.source.path, restored(found, clock.real)
         if clock.withheld(path) <= options.tol * max(abs(path.cost), path.size) / 2:
             return optimum
         # Never quite onto a bound, which may well be the start or the horizon.
