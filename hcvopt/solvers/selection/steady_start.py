@@ -25,18 +25,19 @@ from hcvopt.solvers.trajectories.options import Options
 
 # The first trust region reaches this share of each decision's range.
 _FIRST_RADIUS = 0.25
-# It shrinks when a decision turns back, as at the threshold of an epidemic, where the start kinks.
-_SHRINK, _GROW = 0.3, 1.5
+# Once a decision turns back, as at the kink of an epidemic's threshold, its region halves with each
+# solve. It doubles instead after so many moves to the edge in one direction.
+_STREAK = 4
 # Second derivatives are differences of the first over this share of the region.
 _DIFFERENCE = 1e-3
 # A decision that has moved this share of the way to the region's edge is held by it.
 _AT_EDGE = 0.99
 # The model's error, and the objective's change at a kink, must fall below this share of `tol`.
-_MODEL_SHARE = 0.1
+_MODEL_SHARE = 0.25
 # A state's error is measured against at least this share of the largest state.
 _LEAST_STATE = 1e-3
 # Enough to close in on a kink to ten digits.
-_MAX_SOLVES = 60
+_MAX_SOLVES = 100
 
 
 @per_graph
@@ -73,21 +74,23 @@ def with_steady_start(solve: Solve, core: Core, options: Options, start: Curve |
     low, high = np.array(core.decision_bounds)[:, movers]
     sizes = np.maximum(np.abs(core.decisions[movers]), 1.0)
     radii = _FIRST_RADIUS * np.where(high - low < np.inf, high - low, sizes)
-    earlier = np.inf
+    earlier, streaks = np.inf, np.full(len(movers), _STREAK)
     for _ in range(_MAX_SOLVES):
         found = _solved(solve, _around(core, movers, radii), start)
         path = found.source.path
         last, moved = moved, (path.decisions - core.decisions)[movers]
         core, start = core.with_decisions(path.decisions), path.controls
         held, turned = np.abs(moved) > _AT_EDGE * radii, moved * last < 0
-        allowed = _MODEL_SHARE * options.tol * max(abs(path.cost), path.size)
-        error = np.abs(path.states.coefficients[0, 0] - core.x0)
-        scale = np.maximum(np.abs(core.x0), _LEAST_STATE * np.abs(core.x0).max())
-        exact = error @ np.abs(path.costates.coefficients[0, 0]) <= allowed
-        exact &= (error <= options.tol * scale).all()
-        if exact and (not held.any() or abs(path.cost - earlier) <= allowed):
-            return found
-        radii, earlier = radii * np.select([turned, held], [_SHRINK, _GROW], 1.0), path.cost
+        errors = np.abs(path.states.coefficients[0, 0] - core.x0)
+        doubt = errors @ np.abs(path.costates.coefficients[0, 0])
+        doubt += abs(path.cost - earlier) if held.any() else 0.0
+        doubt /= max(abs(path.cost), path.size)
+        scales = np.maximum(np.abs(core.x0), _LEAST_STATE * np.abs(core.x0).max())
+        faithful = not core.graph.constraints or (errors <= options.tol * scales).all()
+        if faithful and doubt <= _MODEL_SHARE * options.tol:
+            return found._replace(error_estimate=min(found.error_estimate + doubt, options.tol))
+        streaks, earlier = np.where(turned, 0, streaks + held), path.cost
+        radii = radii * np.select([turned, held & (streaks < _STREAK), held], [0.5, 0.5, 2.0], 1.0)
     cause = f"The decisions that set the steady start still move after {_MAX_SOLVES} solves."
     advice = "The start may jump between two equilibria. Narrow the decisions' bounds."
     raise SolveError(cause, advice, "not converged", found._replace(converged=False))

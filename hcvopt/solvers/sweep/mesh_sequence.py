@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from hcvopt.model.core import Core
+from hcvopt.solvers.optimality.gradient import needs_path
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper, obstacle_to_passes
 from hcvopt.solvers.trajectories.curve import Curve, subdivided
@@ -152,8 +153,8 @@ class LevelOptimum:
         return level.path(self.core, best.policy[: level.size], best.result[RESULT_SIZE:])
 
     def gradient(self) -> np.ndarray | None:
-        """From the next mesh. None where a parameter moves a jump, which no pass can see."""
-        if forcing(self.core.graph).moves_jumps:
+        """From the next mesh. None where no pass can see all that a parameter moves."""
+        if needs_path(self.core.graph):
             return None
         found = np.empty(len(self.core.values) - 1)
         self._polished(min(int(self.result[LEVEL]) + 1, len(self.sequence.levels) - 1), found)

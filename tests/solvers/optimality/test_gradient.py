@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 import hcvopt
 from hcvopt import ProblemError, ScheduleObjective, SolveError, ValueFunction
 from hcvopt.model import registry
-from tests.models import EXPLOSIVE, REGULATOR, case
+from tests.models import EXPLOSIVE, METHODS, REGULATOR, case, scalar
 
 # Their optimal controls jump.
 BANG_BANG = {"abdullahi", "shah-concave"}
@@ -174,3 +174,19 @@ def test_a_schedule_that_blows_up_has_no_objective():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ProblemError, match=message):
         call()
+
+
+@pytest.mark.parametrize("route", ["sweep", "collocation", "batch"])
+@pytest.mark.parametrize("periods", [None, 2])
+def test_a_bound_that_is_a_formula_counts_in_the_gradient(route, periods):
+    """u stays at top = 2*half, for a cost of (3 - top)^2 + top."""
+    sections = {"parameters": {"half": 0.5, "top": "2*half"}, "periods": periods}
+    problem = scalar("u", "(3 - u)^2 + 2*x", x=0, u=(0, "top"), **sections)
+    assert gradient_by(route, problem)["half"] == pytest.approx(-6, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_decision_moves_with_its_bound(method):
+    sections = {"parameters": {"least": 2}, "decisions": {"x0": ("least", 9)}}
+    best = hcvopt.solve(scalar("u", "x^2 + u^2", x="x0", **sections), method)
+    assert best.gradient["least"] == pytest.approx(4 * np.tanh(1), rel=1e-4)
