@@ -26,7 +26,12 @@ def unused_name(problem: Problem, stem: str) -> str:
     return stem
 
 
-def require_fixed_steps(problem: Problem, tool: str) -> None:
-    """Refuse what RK4 passes under a given policy cannot take."""
-    if what := obstacle_to_passes(core_of(problem)):
-        raise ProblemError(f"{tool} cannot take {what}. add_to_opti can.")
+def refuse(problem: Problem, tool: str, *features: str) -> None:
+    """Raise if the problem has any of these features."""
+    present = {
+        "path constraints": problem.graph.of_kind("path"),
+        "a free horizon": isinstance(problem.horizon, tuple),
+        "decisions": problem.decisions,
+    }
+    if found := [feature for feature in features if present[feature]]:
+        raise ProblemError(f"{tool} cannot take {' or '.join(found)}. add_to_opti can.")

@@ -1,5 +1,6 @@
 """ScheduleObjective: the objective and its gradient in the levels of a control schedule."""
 
+import threading
 from functools import lru_cache
 from typing import Any
 
@@ -8,13 +9,20 @@ import pandas as pd
 
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
-from hcvopt.policy.arguments import finite_array, require_fixed_steps
+from hcvopt.policy.arguments import finite_array, refuse
 from hcvopt.solvers.entry.solve import require_solvable
 from hcvopt.solvers.simulation.lowering import core_of, lowered, require_problem
-from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation, Evaluation
+from hcvopt.solvers.sweep.reduced.shooting import Shooting
+from hcvopt.solvers.sweep.reduced.transcription import Transcription
 from hcvopt.solvers.sweep.mesh_sequence import graded
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.options import MAX_CELLS, Options, checked
+
+# Fourth order leaves a fifteenth of the last change, so that may be so many times `tol`.
+_LAST_CHANGE = 4
+# An objective that cancels is measured against this share of its terms.
+_LEAST_SIZE = 1e-4
+_OF_THIS_PROCESS = ("_core", "_lock", "_shooting")
 
 
 class ScheduleObjective:
@@ -30,7 +38,7 @@ class ScheduleObjective:
         periods = (problem.periods or 1) if periods is None else periods
         options = checked(Options("auto", tol, periods=periods))
         require_solvable(problem, options)
-        require_fixed_steps(problem, "ScheduleObjective")
+        refuse(problem, "ScheduleObjective", "path constraints", "a free horizon", "decisions")
         core, options = lowered(problem, options)
         edges = graded(required_edges(core, options))
         self.problem, self._tol = problem, options.tol
@@ -52,22 +60,18 @@ class ScheduleObjective:
         return list(self.problem.controls.values()) * self.shape[0]
 
     def __call__(self, levels: Any) -> tuple[float, np.ndarray]:
-        sign, found = self.problem.graph.sign, self._resolved(self._checked(levels))[1]
-        gradient = sign * self._by_period(found.gradient).reshape(np.shape(levels))
-        return sign * float(found.cost[0]), gradient
+        rows, jacobian = self._differentiated(self._checked(levels), slice(1))
+        sign = self.problem.graph.sign
+        return sign * float(rows[0]), sign * jacobian.reshape(np.shape(levels))
 
     def slack(self, levels: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The room left in each integral, then terminal, constraint, and its flat Jacobian.
+        """The room left in each row of the constraints, and its flat Jacobian.
 
-        An inequality holds where this is not negative, and an equality where it is 0.
+        The rows are those of a Solution's shadow prices. An inequality holds where this is not
+        negative, and an equality where it is 0.
         """
-        levels = self._checked(levels)
-        halvings, found = self._resolved(levels)
-        rows = []
-        for price in np.eye(found.excesses.shape[1]):
-            priced = self._evaluate(halvings, levels, OVERWHELMING_PRICE * price)
-            rows.append(self._by_period(priced.gradient).ravel() / OVERWHELMING_PRICE)
-        return -found.excesses[0], -np.reshape(rows, (-1, levels.size))
+        rows, jacobian = self._differentiated(self._checked(levels), slice(1, None))
+        return -rows, -jacobian
 
     def table(self, levels: Any) -> pd.DataFrame:
         """The schedule as `simulate` takes it, with each change of level at a repeated time."""
@@ -94,52 +98,36 @@ class ScheduleObjective:
             )
         return inside
 
-    def _by_period(self, variables: np.ndarray) -> np.ndarray:
-        return variables.reshape(self.shape[::-1]).T
+    def _differentiated(self, levels: np.ndarray, wanted: slice) -> tuple[np.ndarray, np.ndarray]:
+        """These of the cost and the constraints' rows, and their gradients."""
+        with self._lock, np.errstate(all="ignore"):
+            shooting, rows = self._resolved(np.ascontiguousarray(levels).ravel())
+            gradients = [shooting.gradient(unit) for unit in np.eye(len(rows))[wanted]]
+        return rows[wanted], np.reshape(gradients, (-1, levels.size))
 
-    def _evaluate(self, halvings: int, levels: np.ndarray, prices: np.ndarray) -> Evaluation:
-        policy, values = np.append(levels.T, prices), self._core.values[None]
-        return self._level(halvings).evaluate(self._core, policy, values, keep=True)
-
-    def _resolved(self, levels: np.ndarray) -> tuple[int, Evaluation]:
-        prices = np.zeros(len(self.problem.graph.of_kind("integral", "terminal")))
+    def _resolved(self, levels: np.ndarray) -> tuple[Shooting, np.ndarray]:
         halvings = self._halvings
-        coarse = self._evaluate(halvings - 1, levels, prices)
+        coarse = self._shooting(halvings - 1).rows(levels)[0]
         while True:
-            fine = self._evaluate(halvings, levels, prices)
-            if _agree(coarse, fine, self._tol):
+            fine, sizes = self._shooting(halvings).rows(levels)
+            sizes[0] = max(abs(fine[0]), _LEAST_SIZE * sizes[0])
+            if (np.abs(fine - coarse) <= _LAST_CHANGE * self._tol * sizes).all() and sizes.max() < np.inf:
                 self._halvings = halvings
-                return halvings, fine
+                return self._shooting(halvings), fine
             if len(self._mesh.held) * 2**halvings > MAX_CELLS:
                 advice = "Simulate the table of these levels to see why."
-                if np.isfinite(fine.cost[0] + fine.gradient.sum()):
+                if np.isfinite(fine).all():
                     cause = f"The objective is not resolved by {MAX_CELLS:,} steps."
                     raise SolveError(cause, "Loosen tol.", "unresolved")
                 raise SolveError("The objective is not finite.", advice, "not finite")
             coarse, halvings = fine, halvings + 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in self.__dict__.items() if key not in ("_core", "_level")
-        }
+        return {key: value for key, value in vars(self).items() if key not in _OF_THIS_PROCESS}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Discretisations hold addresses, so each process makes its own."""
+        """A Shooting holds addresses and its last run, so each process makes its own."""
         self.__dict__.update(state)
-        core, mesh = core_of(self.problem), self._mesh
-        self._core = core
-        self._level = lru_cache(4)(lambda times: Discretisation(core, mesh.split(2**times)))
-
-
-def _agree(coarse: Evaluation, fine: Evaluation, tol: float) -> bool:
-    """Fourth order leaves a fifteenth of the last change, so four times `tol` is safe."""
-    with np.errstate(all="ignore"):
-        peaks = np.abs(fine.nodes[0]).max(axis=0)
-        drift = np.abs(fine.nodes[0, -1] - coarse.nodes[0, -1]) / (peaks + 1e-300)
-        # Constraints depend on states and sums that the objective may not feel.
-        settled = not fine.excesses.size or (drift <= 4 * tol).all()
-        size = max(abs(fine.cost[0]), 1e-4 * peaks[fine.costates.shape[-1]])
-        change = abs(fine.cost[0] - coarse.cost[0])
-        return bool(
-            settled and change <= 4 * tol * size and np.isfinite(fine.gradient + size).all()
-        )
+        core = core_of(self.problem, tuple(self.times - self.problem.start_time))
+        mesh, self._core, self._lock = self._mesh, core, threading.Lock()
+        self._shooting = lru_cache(4)(lambda k: Transcription(core, mesh.split(2**k)).shooting)
