@@ -6,8 +6,6 @@ import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.simulation.lowering import core_of
-from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 
 
 def finite_array(given: Any, place: str) -> np.ndarray:

@@ -13,15 +13,39 @@ from hcvopt.solvers.batch.scenarios import alike_in_time
 from hcvopt.solvers.batch.workers import in_order
 from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, value_of
 from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.lowering import lowered
 from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation
-from hcvopt.solvers.trajectories.curve import Curve, merged, points_in, subdivided
+from hcvopt.solvers.sweep.mesh_sequence import graded
+from hcvopt.solvers.trajectories.curve import Curve, merged, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
 
 MAX_STEPS = 16_384
-_FIRST_STEPS, _MAX_ROUNDS = 16, 30
+# A mesh is fit to optimise on if halving it changes the cost by less than this share.
+_RESOLVED = 1e-3
+# What the last two changes of the cost are divided by, to estimate the error that is left.
+_CONTRACTION = 8, 2
+# A flip must gain more than rounding, as a share of the cost.
+_ROUNDING = 1e-13
+# Penalties start at, and grow by, this factor while the violation does not fall by it.
+_FIRMER, _FIRMEST, _MAX_ROUNDS = 10.0, 1e10, 30
+# The constraints hold to this share of `tol`, and a descent ends on a gain of this share.
+_FEASIBLE, _LAST_GAIN, _MAX_DESCENT = 0.1, 1e-6, 2000
+# A gradient under an overwhelming price is that of its constraint if it is as large as this.
+_OVERWHELMED = 1e30
+# A control's range sets its units unless it is so many times the size that the control has reached.
+_FAR_WIDER = 1e3
 # Scenarios to a task: a fixed count, so that sums do not depend on the threads.
 _CHUNK = 16 * LANES
 ADVICE = "Loosen tol, or hold the controls constant over periods."
+
+
+class Candidate(NamedTuple):
+    """A policy for all scenarios, its mean cost, and the error of that."""
+
+    controls: Curve
+    decisions: np.ndarray
+    cost: float
+    error: float
 
 
 class Mean(NamedTuple):
@@ -36,7 +60,8 @@ class Ensemble:
     def __init__(
         self, nominal: Solution, rows: np.ndarray, weights: np.ndarray, threads: int
     ) -> None:
-        self.core, self.options, self.threads = nominal._core, nominal._options, threads
+        self.core, self.options = lowered(nominal.problem, nominal._options)
+        self.threads = threads
         self.rows, self.weights, self._start = rows, weights, nominal._path("policy")
         constraints = self.core.graph.of_kind("integral", "terminal")
         self._floors = np.array([-np.inf if c.equality else 0.0 for c in constraints])
@@ -46,11 +71,8 @@ class Ensemble:
         self._concave = (curvature <= 0).all(axis=(0, 1)) & (curvature < 0).any(axis=(0, 1))
         self._concave &= np.isfinite(along.high - along.low)
 
-    def optima(self, size: float) -> Iterator[tuple[Curve, float, float]]:
-        """On ever finer meshes: the policy, its mean cost and the error of that, if it is known.
-
-        `size` is that of the objective.
-        """
+    def optima(self, size: float) -> Iterator[Candidate]:
+        """The optimum on ever finer meshes. `size` is that of the objective."""
         policy, finer = self._start.controls, Discretisation(self.core, self._first_mesh())
         costs: list[float] = []
         while finer.steps <= MAX_STEPS:
@@ -60,7 +82,7 @@ class Ensemble:
                 for each in (level, finer)
             )
             # A policy fitted to the errors of too coarse a mesh would mislead the finer ones.
-            if not abs(cost - check) <= 1e-3 * size:
+            if not abs(cost - check) <= _RESOLVED * size:
                 continue
             variables, cost = self._constrained(level, level.variables_of(policy), size)
             while (flipped := self._flipped(level, variables, size)) is not None:
@@ -71,14 +93,14 @@ class Ensemble:
             policy, costs = level.controls_of(variables, self.rows[0, -1]), [*costs, cost]
             if len(costs) > 2:
                 # The change before the last guards against two meshes that agree by accident.
-                yield policy, cost, float(np.max(np.abs(np.diff(costs[-3:])) / [8, 2]))
+                error = np.max(np.abs(np.diff(costs[-3:])) / _CONTRACTION)
+                yield Candidate(policy, np.empty(0), cost, float(error))
 
     def _first_mesh(self) -> Mesh:
         groups = alike_in_time(self.core, self.rows, False)
         edges = merged(*(required_edges(alike, self.options) for alike, _ in groups))
-        pieces = np.ceil(np.diff(edges) / edges[-1] * _FIRST_STEPS - 1e-9).astype(int).clip(1)
         held = shape_of(self.core.graph).affine | self._concave
-        return mesh_on(self.core, self.options, subdivided(edges, pieces), held)
+        return mesh_on(self.core, self.options, graded(edges), held)
 
     def _mean(self, level: Discretisation, variables: np.ndarray, prices: np.ndarray) -> Mean:
         work = partial(self._part, level, np.append(variables, prices))
@@ -96,7 +118,7 @@ class Ensemble:
         self, level: Discretisation, variables: np.ndarray, size: float
     ) -> tuple[np.ndarray, float]:
         """The optimum on one mesh, by an augmented Lagrangian if there are constraints."""
-        ranges, firmness, worst = self._ranges(level, variables), 10.0, np.inf
+        ranges, firmness, worst = self._ranges(level, variables), _FIRMER, np.inf
         for _ in range(_MAX_ROUNDS):
             penalties = firmness * size / ranges**2
             variables = self._descend(level, variables, penalties, size)
@@ -105,15 +127,16 @@ class Ensemble:
             self._prices = self._prices + penalties * unmet
             violation = np.abs(unmet / ranges).max(initial=0)
             priced = np.abs(self._prices * unmet).sum() / size
-            if max(violation, priced) <= 0.1 * self.options.tol:
+            if max(violation, priced) <= _FEASIBLE * self.options.tol:
                 return variables, cost
-            if violation > 0.1 * worst:
-                firmness *= 10
-            if firmness > 1e10:
+            if violation > worst / _FIRMER:
+                firmness *= _FIRMER
+            if firmness > _FIRMEST:
                 break
             worst = violation
         label = self.core.graph.constraints[np.abs(unmet / ranges).argmax()].label
-        raise SolveError(f"No one policy was found that meets '{label}'.", "", "infeasible")
+        cause = f"No one policy was found that meets '{label}' in the mean."
+        raise SolveError(cause, "Relax it, or leave out the hardest scenarios.", "not converged")
 
     def _flipped(
         self, level: Discretisation, variables: np.ndarray, size: float
@@ -129,7 +152,7 @@ class Ensemble:
             cost, excesses, _ = self._mean(level, trial, self._prices)
             return cost + self._prices @ excesses
 
-        best, goal = np.argsort(-gains)[: (gains > 0).sum()], merit(variables) - 1e-13 * size
+        best, goal = np.argsort(-gains)[: (gains > 0).sum()], merit(variables) - _ROUNDING * size
         while len(best):
             trial = variables.copy()
             trial[best] = others[best]
@@ -174,7 +197,7 @@ class Ensemble:
         """How far the controls can move each constraint, to first order."""
         reach, units = _reach(level, variables), OVERWHELMING_PRICE * np.eye(len(self._prices))
         moves = [np.abs(self._mean(level, variables, unit).gradient) @ reach for unit in units]
-        return np.where(np.array(moves) > 1e30, np.array(moves) / OVERWHELMING_PRICE, 1.0)
+        return np.where(np.array(moves) > _OVERWHELMED, np.array(moves) / OVERWHELMING_PRICE, 1.0)
 
     def _descend(
         self, level: Discretisation, variables: np.ndarray, penalties: np.ndarray, size: float
@@ -198,7 +221,7 @@ class Ensemble:
             return cost / size, gradient * units / size
 
         tol, bounds = self.options.tol, Bounds(low / units, high / units)
-        options = {"ftol": 1e-6 * tol, "gtol": 0.0, "maxiter": 2000}
+        options = {"ftol": _LAST_GAIN * tol, "gtol": 0.0, "maxiter": _MAX_DESCENT}
         found = minimize(
             merit, variables / units, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
@@ -216,4 +239,4 @@ def _reach(level: Discretisation, variables: np.ndarray) -> np.ndarray:
     peaks = np.empty(level.size)
     peaks[level.index] = np.abs(variables[level.index]).max(axis=(0, 1))
     peaks[peaks == 0] = 1.0
-    return np.where((high > low) & (high - low < 1e3 * peaks), high - low, peaks)
+    return np.where((high > low) & (high - low < _FAR_WIDER * peaks), high - low, peaks)

@@ -12,9 +12,9 @@ from hcvopt.model.problem import Problem
 from hcvopt.policy.arguments import finite_array, refuse
 from hcvopt.solvers.entry.solve import require_solvable
 from hcvopt.solvers.simulation.lowering import core_of, lowered, require_problem
+from hcvopt.solvers.sweep.mesh_sequence import graded
 from hcvopt.solvers.sweep.reduced.shooting import Shooting
 from hcvopt.solvers.sweep.reduced.transcription import Transcription
-from hcvopt.solvers.sweep.mesh_sequence import graded
 from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
 from hcvopt.solvers.trajectories.options import MAX_CELLS, Options, checked
 
@@ -111,7 +111,9 @@ class ScheduleObjective:
         while True:
             fine, sizes = self._shooting(halvings).rows(levels)
             sizes[0] = max(abs(fine[0]), _LEAST_SIZE * sizes[0])
-            if (np.abs(fine - coarse) <= _LAST_CHANGE * self._tol * sizes).all() and sizes.max() < np.inf:
+            if (
+                np.abs(fine - coarse) <= _LAST_CHANGE * self._tol * sizes
+            ).all() and sizes.max() < np.inf:
                 self._halvings = halvings
                 return self._shooting(halvings), fine
             if len(self._mesh.held) * 2**halvings > MAX_CELLS:

@@ -6,8 +6,8 @@ import pytest
 
 import hcvopt
 from hcvopt import ProblemError, SolveError, allocate
-from tests.joint import solved
 from tests.models import case, scalar
+from tests.policy.joint import solved
 
 TRESNA = hcvopt.load("tresna")
 FUNDED = TRESNA.replace(
@@ -122,3 +122,16 @@ def test_increasing_returns_beat_every_split_on_a_grid():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ProblemError, match=message):
         allocate(*arguments)
+
+
+def test_regions_keep_their_dates_decisions_and_derived_values():
+    """A region gains gain*sqrt(2*budget), so budgets go as the squares of the gains."""
+    region = scalar(
+        "gain*(u + extra)", x=0, u=(0, 9), start_time=2020, horizon=2021,
+        parameters={"half": 0.5, "gain": "2*half", "budget": 1}, decisions={"extra": (0, 9)},
+        objective={"terminal": "-x"}, constraints={"integral": ["u^2 + extra^2 ≤ budget"]},
+    )  # fmt: skip
+    regions = [region, region.with_values(half=1), region.with_values(gain=3)]
+    split = hcvopt.allocate(regions, 14)
+    assert split.table["budget"].tolist() == pytest.approx([1, 4, 9], rel=1e-3)
+    assert split.objective == pytest.approx(-14 * 2**0.5, rel=1e-5)

@@ -11,11 +11,11 @@ from hcvopt.model.core import Core
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.batch.scenarios import Changes, alike_in_time
 from hcvopt.solvers.entry.solve import solve_from
+from hcvopt.solvers.optimality.gradient import needs_path
 from hcvopt.solvers.results.remarks import negative_compartments
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.lowering import core_of, lowered
 from hcvopt.solvers.sweep.mesh_sequence import LevelOptimum, sequence_for, suits_sequence
-from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.signs import negative_mark, nodes_of
 from hcvopt_kernels.layout import ERROR, NEGATIVE, OBJECTIVE, PASSES, STATUS, Status
@@ -51,7 +51,7 @@ class SolveJob(NamedTuple):
         core, options = lowered(self.problem, self.options)
         if options.method == "collocation":
             return False
-        unseen = self.gradient and forcing(core.graph).moves_jumps
+        unseen = self.gradient and needs_path(core.graph)
         return suits_sequence(core, options) and not unseen
 
     def __call__(self, changes: Changes) -> Solved:

@@ -56,7 +56,9 @@ def _moving_bounds(core: Core, path: Path, gradient: np.ndarray) -> np.ndarray:
     spans = (np.diff(path.edges)[:, None] * GAUSS_WEIGHTS)[..., None]
     pushes = [
         _on_bounds(along.controls, along.parts().slope * spans, *core.bounds),
-        _on_bounds(path.decisions[None], gradient[None, graph.decision_slots], *core.decision_bounds),
+        _on_bounds(
+            path.decisions[None], gradient[None, graph.decision_slots], *core.decision_bounds
+        ),
     ]
     by_name = dict(zip((*graph.controls, *graph.decisions), np.hstack(pushes).T, strict=True))
     weights = np.array([by_name[name][side] for name, side in graph.moving_bounds])

@@ -266,7 +266,10 @@ class Refinement:
         else:
             self.setbacks += 1
             pieces = np.full(cells, 2 if cells < _CHEAP * self.method.max_cells else 1)
-            guess = another_guess(self.core, self.initial, int(self.setbacks) - 1).path(self.core)
+            another = another_guess(self.core, self.initial, int(self.setbacks) - 1)
+            if another.failure and self.setbacks > 1:
+                raise error  # No policy tried can even be simulated.
+            guess = another.path(self.core)
         if self.setbacks > MAX_SETBACKS:
             usual = statistics.mode(failure.status for failure in reversed(self.failures))
             raise next(failure for failure in reversed(self.failures) if failure.status == usual)

@@ -6,31 +6,10 @@ import numpy as np
 import pytest
 
 import hcvopt
-from hcvopt import Problem
 from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.trajectories.rows import row_labels, rows_of
-from tests.models import METHODS, case, scalar
+from tests.models import METHODS, PROGRAMME, case, scalar
 
-# Every kind of constraint, each with a parameter of its own on the right.
-PROGRAMME = Problem(
-    start_time=2020,
-    horizon=2026,
-    periods=3,
-    states={"I": "N*seed*(1 - screening)", "R": 0},
-    parameters={"N": 100, "seed": 0.3, "years": 4, "gamma": "1/years", "beta": 0.6}
-    | {"budget": 0.75, "floor": 6.0, "target": 0.0, "last": 28, "cap": 0.0},
-    decisions={"screening": (0, 0.9), "beds": (0, 100)},
-    controls={"u": (0, 2), "v": (0, 2)},
-    dynamics={"I": "beta*(1 - v/4)*I*(1 - (I + R)/N) - (gamma + u)*I/2", "R": "(gamma*I - R)/2"},
-    objective={"running": "I + 20*u^2 + 60*v^2", "terminal": "400*screening^2 + beds^2/10"},
-    constraints={
-        "integral": ["v >= floor"],
-        "per_period": ["u <= budget + beds/200"],
-        "terminal": ["I <= last"],
-        "at": {2023: ["I <= 1.2*initial(I) + target"]},
-        "path": ["I + R <= 2*beds + cap"],
-    },
-)
 RIGHT_SIDES = {
     "integral": "floor",
     "per": "budget",

@@ -5,37 +5,11 @@ import pytest
 
 import hcvopt
 from hcvopt import ProblemError, add_to_opti
-from tests.joint import solved
-from tests.models import REGULATOR, case, scalar
+from tests.models import PROGRAMME, REGULATOR, case, scalar
+from tests.policy.joint import solved
 
 TRESNA = hcvopt.load("tresna")
 PRICES = {"times": [0, 0.5, 0.8], "values": [1, 3, 2]}
-
-
-def test_cvodes_integrates_the_exported_functions():
-    model = hcvopt.casadi_functions(TRESNA)
-    t, x = ca.SX.sym("t"), ca.SX.sym("x", 5)
-    point = t, x, [1, 1], model.p
-    equations = {"t": t, "x": x, "ode": model.dynamics(*point), "quad": model.running(*point)}
-    end = ca.integrator("run", "cvodes", equations, 0, 100, {"reltol": 1e-11})(x0=model.x0)
-    final = [11.698308, 9.335178, 100.833300, 119.795690, 80.047272]
-    assert end["xf"].elements() == pytest.approx(final, rel=1e-6)
-    assert float(end["qf"] + model.terminal(100, end["xf"], model.p)) == pytest.approx(9138.464972)
-
-
-def test_constraints_are_exported_by_label():
-    model = hcvopt.casadi_functions(case("lockdown-budget"))
-    sides = model.constraints["integral: u <= budget"](t=0, x=model.x0, u=0.3, p=model.p)
-    assert (float(sides["left"]), float(sides["right"])) == (0.3, 10)
-
-
-@pytest.mark.parametrize(
-    ("interpolation", "expected"), [("linear", [1, 2, 3, 2]), ("step", [1, 1, 3, 2])]
-)
-def test_tabulated_inputs_are_built_in(interpolation, expected):
-    inputs = {"price": PRICES | {"interpolation": interpolation}}
-    model = hcvopt.casadi_functions(scalar("u", "price*u^2 + x^2", inputs=inputs))
-    assert [float(model.running(t, 0, 1, [])) for t in (0, 0.25, 0.5, 1)] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -94,3 +68,25 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ProblemError, match=message):
             add_to_opti(*arguments)
+
+
+def test_a_block_takes_decisions_dates_periods_and_derived_values():
+    opti = ca.Opti()
+    years = opti.parameter()
+    opti.set_value(years, 4.2)
+    block = add_to_opti(opti, PROGRAMME, {"years": years}, mesh=120)
+    found = solved(opti, block.objective, block.scale)
+    best = hcvopt.solve(PROGRAMME.with_values(years=4.2))
+    assert found.value(block.objective) == pytest.approx(best.objective, rel=1e-5)
+    assert block.replay(found).objective == pytest.approx(best.objective, rel=1e-5)
+    assert found.value(block.decisions["beds"]) == pytest.approx(best.decisions["beds"], rel=1e-3)
+    assert found.value(block.times)[-1] == pytest.approx(2026)
+
+
+def test_a_block_begins_at_a_steady_start_that_it_cannot_move():
+    problem = scalar("k - x + u", "x^2", u=(0, 1), parameters={"k": 3}, steady_start=True)
+    opti = ca.Opti()
+    block = add_to_opti(opti, problem, mesh=4)
+    assert solved(opti, block.objective, block.scale).value(block.objective) == pytest.approx(9)
+    with pytest.raises(ProblemError, match="steady_start"):
+        add_to_opti(opti, problem, {"k": opti.variable()})
