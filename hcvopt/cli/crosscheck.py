@@ -31,7 +31,7 @@ def run(
 
     problem = options.posed(options.load_problem(name, settings, scenario), controls, cost)
     plot = options.plot_name("trajectories", format)
-    names = [*solutions.file_names(plot, optimised=True), "checks.csv"]
+    names = [*solutions.file_names(problem, plot, optimised=True, periods=periods), "checks.csv"]
     output = options.Output(out, overwrite, names)
     both = solutions.given(
         mesh=solutions.count_or_times(mesh, "--mesh"),

@@ -1,5 +1,6 @@
 """The arguments and options that commands share, and what turns them into values."""
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -39,6 +40,9 @@ ControlsOption = Annotated[
 CostOption = Annotated[
     str | None,
     option("--cost", "Make the integral of this the objective.", "FORMULA"),
+]
+ByOption = Annotated[
+    str | None, option("--by", "Split the states by this index, in tables and plots.", "INDEX")
 ]
 JsonOption = Annotated[bool, option("--json", "Print one JSON object instead of tables.")]
 OutOption = Annotated[Path | None, option("--out", "Write tables and plots to this folder.", "DIR")]
@@ -116,7 +120,7 @@ def texts(
         typed, _, text = (piece.strip() for piece in item.partition("="))
         if not typed or not (text or bare):
             raise ProblemError(f"{flag}: expected NAME=VALUE, but found '{item}'.")
-        if "=" in text or "," in typed:
+        if "=" in text or "," in re.sub(r"\[[^\[\]]*\]$", "", typed):
             raise ProblemError(f"{flag}: takes one name, but found '{item}'. Repeat it for each.")
         if (name := spelt(problem, typed)) in found:
             raise ProblemError(f"{flag}: '{name}' is given twice.")
@@ -126,10 +130,11 @@ def texts(
 
 def spelt(problem: "Problem", typed: str) -> str:
     """The one name that is typed so, as β₁ is by beta1, or else the text as it is."""
-    names = [*problem.states, *problem.parameters, *problem.controls]
-    names += [*problem.inputs, *problem.definitions]
-    alike = [name for name in names if in_words(name) == in_words(typed)]
-    return alike[0] if len(alike) == 1 else typed
+    names = [*problem.states, *problem.parameters, *problem.controls, *problem.decisions]
+    stems = {name.partition("[")[0] for name in (*names, *problem.inputs, *problem.definitions)}
+    stem, bracket, cell = typed.partition("[")
+    alike = [name for name in stems if in_words(name) == in_words(stem.strip())]
+    return alike[0] + bracket + cell if len(alike) == 1 else typed
 
 
 def check_is_folder(out: Path) -> None:

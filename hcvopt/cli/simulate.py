@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 def run(
     name: options.ProblemArgument,
     levels: Annotated[
-        list[str] | None, option("--control", "Hold a control at this level.", "NAME=VALUE")
+        list[str] | None,
+        option("--control", "Hold a control or a decision at this level.", "NAME=VALUE"),
     ] = None,
     strategy: Annotated[
         str | None, option("--strategy", "Follow one of the problem's strategies.", "NAME")
@@ -28,18 +29,21 @@ def run(
     tol: options.TolOption = 1e-8,
     settings: options.SetOption = None,
     scenario: options.ScenarioOption = None,
+    by: options.ByOption = None,
     as_json: options.JsonOption = False,
     out: options.OutOption = None,
     format: options.FormatOption = "png",
     overwrite: options.OverwriteOption = False,
 ) -> None:
     """Run the model under given controls. Those left out rest at 0."""
-    from hcvopt.documents.results import without_intervention
+    from hcvopt.documents import results
     from hcvopt.solvers.entry.simulate import simulate
+    from hcvopt.solvers.results.strata import require_index, summed
 
     problem = options.load_problem(name, settings, scenario)
+    require_index(problem, by)
     plot = options.plot_name("trajectories", format)
-    output = options.Output(out, overwrite, solutions.file_names(plot, optimised=False))
+    output = options.Output(out, overwrite, solutions.file_names(problem, plot, optimised=False))
     held = options.assignments(problem, levels, "--control")
     controls = _controls(problem, held, strategy, schedule)
     asked = None if times is None else options.numbers(times, "--times")
@@ -47,16 +51,16 @@ def run(
         # The peaks and the plot need the whole course, whichever times are asked for.
         course = simulate(problem, controls, tol=tol)
         sampled = None if asked is None else simulate(problem, controls, times=asked, tol=tol)
-        baseline = None if controls is None else without_intervention(course)
+        baseline = None if controls is None else results.without_intervention(course)
     if as_json:
         more = {} if sampled is None else {"states": sampled.states}
         print_json(solutions.as_record(course, baseline) | more)
     else:
-        solutions.print_solution(course, baseline)
+        solutions.print_solution(course, baseline, by)
         if sampled is not None:
-            print_table(sampled.states, "States in time")
+            print_table(summed(problem, sampled.states, by), "States in time")
     if output:
-        files = solutions.files(course, baseline, plot)
+        files = solutions.files(course, baseline, plot, by)
         output.write(files if sampled is None else files | {"states.csv": sampled.states})
 
 
@@ -64,9 +68,14 @@ def _controls(
     problem: "Problem", levels: dict[str, float], strategy: str | None, schedule: Path | None
 ) -> Any:
     if schedule is not None:
-        if levels or strategy is not None:
-            raise ProblemError("--schedule cannot be combined with --control or --strategy.")
-        return solutions.read_controls(schedule, problem)
+        decided = all(problem.graph.strata.cells(name)[0] in problem.decisions for name in levels)
+        if strategy is not None or not decided or (levels and schedule.suffix.lower() == ".npz"):
+            raise ProblemError(
+                "--schedule cannot be combined with --control or --strategy, except that "
+                "--control may add decisions to a table."
+            )
+        controls = solutions.read_controls(schedule, problem)
+        return controls.assign(**levels) if levels else controls
     if strategy is not None:
         return {**options.choose(strategy, problem.strategies, "--strategy"), **levels}
     return levels or None

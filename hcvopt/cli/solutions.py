@@ -49,11 +49,11 @@ def given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def print_solution(solution: "Solution", baseline: "Solution | None") -> None:
+def print_solution(solution: "Solution", baseline: "Solution | None", by: str | None) -> None:
     from hcvopt.documents import results
 
     print_facts({"problem": solution.problem.name} | results.facts(solution, baseline))
-    for title, table in results.tables(solution, baseline).items():
+    for title, table in results.tables(solution, baseline, by).items():
         print_table(table, title)
 
 
@@ -66,6 +66,10 @@ def as_record(solution: "Solution", baseline: "Solution | None" = None) -> dict[
     if solution.converged and solution.costates is not None:
         record |= {"arcs": solution.arcs, "shadow_prices": solution.shadow_prices}
         record["loss"] = loss(solution)
+    if solution.problem.decisions:
+        record["decisions"] = solution.decisions
+    if solution.converged and solution.schedule is not None:
+        record["schedule"] = solution.schedule
     record["final_states"] = solution.states.iloc[-1]
     if baseline is not None:
         record["without_intervention"] = {
@@ -75,22 +79,39 @@ def as_record(solution: "Solution", baseline: "Solution | None" = None) -> dict[
     return record
 
 
-def file_names(plot: str, *, optimised: bool) -> list[str]:
+def file_names(problem: "Problem", plot: str, *, optimised: bool, periods: Any = None) -> list[str]:
     """Every file that `files` may give."""
     names = ["states.csv", "controls.csv", "states-without-intervention.csv", plot]
+    occasional = {
+        "decisions.csv": problem.decisions,
+        "schedule.csv": periods or problem.periods,
+        "tidy.csv": problem.indices,
+        "shadow-prices.csv": optimised and problem.constraints,
+    }
+    names += [name for name, wanted in occasional.items() if wanted]
     return names + ["costates.csv", "arcs.csv", "solution.npz"] * optimised
 
 
-def files(solution: "Solution", baseline: "Solution | None", plot: str) -> dict[str, Any]:
+def files(
+    solution: "Solution", baseline: "Solution | None", plot: str, by: str | None = None
+) -> dict[str, Any]:
     content = {"states.csv": solution.states}
     if solution.problem.controls:
         content["controls.csv"] = solution.controls
+    if solution.problem.decisions:
+        content["decisions.csv"] = solution.decisions.rename_axis("decision").to_frame("value")
+    if solution.problem.controls and solution.schedule is not None:
+        content["schedule.csv"] = solution.schedule
+    if solution.problem.indices:
+        content["tidy.csv"] = solution.tidy()
     if baseline is not None:
         content["states-without-intervention.csv"] = baseline.states
     if solution.costates is not None:
         content |= {"costates.csv": solution.costates, "arcs.csv": solution.arcs}
+        if len(prices := solution.shadow_prices):
+            content["shadow-prices.csv"] = prices.rename_axis("constraint").to_frame()
         content["solution.npz"] = solution
-    return content | {plot: solution.plot(baseline=baseline is not None)}
+    return content | {plot: solution.plot(baseline=baseline is not None, by=by)}
 
 
 def read_controls(path: Path, problem: "Problem") -> Any:

@@ -39,17 +39,22 @@ def run(
         bool, option("--gradient", "Also give the optimum's derivative in each value.")
     ] = False,
     verbose: Annotated[bool, option("--verbose", "Show the solver's progress.")] = False,
+    by: options.ByOption = None,
     as_json: options.JsonOption = False,
     out: options.OutOption = None,
     format: options.FormatOption = "png",
     overwrite: options.OverwriteOption = False,
 ) -> None:
     """Find the optimal controls."""
-    from hcvopt.documents.results import without_intervention
+    from hcvopt.documents import results
+    from hcvopt.solvers.results.strata import require_index
 
     problem = options.posed(options.load_problem(name, settings, scenario), controls, cost)
+    require_index(problem, by)
     plot = options.plot_name("trajectories", format)
-    output = options.Output(out, overwrite, solutions.file_names(plot, optimised=True))
+    output = options.Output(
+        out, overwrite, solutions.file_names(problem, plot, optimised=True, periods=periods)
+    )
     chosen = solutions.given(
         method=method,
         tol=tol,
@@ -65,21 +70,22 @@ def run(
         with redirect_stdout(sys.stderr):  # Progress is no part of the result.
             optima = _optima(problem, starts, seed, chosen)
         best = optima[0]
-        baseline = without_intervention(best)
+        baseline = results.without_intervention(best)
         slopes = best.gradient if gradient else None
     if as_json:
         found = [optimum.objective for optimum in optima] if starts else None
         more = solutions.given(gradient=slopes, local_optima=found)
         print_json(solutions.as_record(best, baseline) | more)
     else:
-        solutions.print_solution(best, baseline)
+        solutions.print_solution(best, baseline, by)
         if slopes is not None:
-            print_table(slopes.rename_axis("name").to_frame("d objective / d value"), "Gradient")
+            title, table = results.slopes(best)
+            print_table(table, title)
         if starts:
             rows = [(i, optimum.objective, optimum.method) for i, optimum in enumerate(optima, 1)]
             print_rows(["rank", "objective", "method"], rows, f"Distinct optima in {starts} starts")
     if output:
-        output.write(solutions.files(best, baseline, plot))
+        output.write(solutions.files(best, baseline, plot, by))
 
 
 def _optima(

@@ -50,7 +50,9 @@ def report(
     if not isinstance(problem, Problem):
         raise ProblemError(f"problem: expected a Problem, not {type(problem).__name__}.")
     check_writable([path], overwrite=overwrite)
-    optimised = problem.objective and (problem.controls or isinstance(problem.horizon, tuple))
+    optimised = problem.objective and (
+        problem.controls or problem.decisions or isinstance(problem.horizon, tuple)
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
         study = _optimum(problem, tol, periods) if optimised else _course(problem, tol)

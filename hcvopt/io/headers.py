@@ -40,6 +40,10 @@ def _normal(text: str) -> str:
     return unicodedata.normalize("NFKC", text)
 
 
+def _is_rate(text: str) -> bool:
+    return "per" in text.split()
+
+
 class Expected:
     """The names that may head a column, and `others`, which must not be mistaken for them."""
 
@@ -62,7 +66,7 @@ class Expected:
     def _without_unit(self, text: str) -> str:
         name, unit = split_unit(text)
         # After a name that has strata, a bracket may hold a label instead.
-        if self._stratified.intersection(self._spelt(name)) and "per" not in unit.split():
+        if self._stratified.intersection(self._spelt(name)) and not _is_rate(unit):
             return text
         return name
 
@@ -71,6 +75,13 @@ class Expected:
         text = _normal(header)
         if text[:1] + text[-1:] == "[]" and text[1:-1] in self._exact:
             return [self._exact[text[1:-1]]]
+        stem, bracket, cell = text.partition("[")
+        if bracket and cell.endswith("]") and text not in self._exact and not _is_rate(cell):
+            # Some of a name's cells, in any order. The caller knows the labels.
+            stems = self._stratified.intersection(self._spelt(stem.strip()))
+            if stems:
+                labels = ",".join(label.strip() for label in cell[:-1].split(","))
+                return [f"{name}[{labels}]" for name in sorted(stems)]
         if text not in self._exact and in_words(text) in self._others:
             return []
         return self._folded.get(folded(text)) or self._worded.get(folded(in_words(text)), [])

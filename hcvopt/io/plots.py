@@ -142,8 +142,9 @@ def plot_trajectories(
 ) -> "Figure":
     """States and controls against time, and the `baseline` states dashed.
 
-    Each gets a panel and so a scale of its own. Where there are more than `MAX_PANELS`, or than
-    the `axes` given, those of like size share one. `labels` gives a name's meaning and unit.
+    Each gets a panel and so a scale of its own, shared by its strata such as `S[old]`. Where there
+    are more than `MAX_PANELS`, or than the `axes` given, those of like size share one. `labels`
+    gives a name's meaning and unit.
     """
     room = MAX_PANELS if axes is None else np.size(axes)
     state_groups, control_groups = _panels(states, controls, room)
@@ -163,15 +164,22 @@ def plot_trajectories(
 def _panels(
     states: "pd.DataFrame", controls: "pd.DataFrame", room: int
 ) -> tuple[list[list[str]], list[list[str]]]:
-    n_states, n_controls = states.shape[1], controls.shape[1]
+    n_states, n_controls = len(_by_stem(states)), len(_by_stem(controls))
     for_controls = min(n_controls, max(1, room // 5, room - n_states))
     return _groups(states, max(1, room - for_controls)), _groups(controls, for_controls)
 
 
+def _by_stem(table: "pd.DataFrame") -> list[list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name in table.columns:
+        groups.setdefault(name.partition("[")[0], []).append(name)
+    return list(groups.values())
+
+
 def _groups(table: "pd.DataFrame", count: int) -> list[list[str]]:
     """The columns in at most `count` groups of like size."""
-    if table.shape[1] <= count:
-        return [[name] for name in table.columns]
+    if len(groups := _by_stem(table)) <= count:
+        return groups
     by_size = table.abs().max().sort_values(ascending=False, kind="stable").index
     return [list(by_size[part]) for part in np.array_split(np.arange(len(by_size)), count)]
 
@@ -185,10 +193,15 @@ def _draw(
     colour: str,
 ) -> None:
     names = list(table.columns)
-    alone = len(names) == 1
+    stem, bracket, _ = names[0].partition("[")
+    strata = bool(bracket) and len(_by_stem(table)) == 1
+    alone = len(names) == 1 and not strata
     for i, name in enumerate(names):
         own = colour if alone else COLOURS[i % len(COLOURS)]
-        panel.plot(table.index, table[name], color=own, linewidth=1.6, label=plain(name, 20))
+        text = name[len(stem) + 1 : -1] if strata else name
+        # Controls often share a bound, where a later line must not hide an earlier.
+        width = np.linspace(3.0, 1.0, len(names))[i] if kind == "controls" and names[1:] else 1.6
+        panel.plot(table.index, table[name], color=own, linewidth=width, label=plain(text, 20))
         if baseline is not None and name in baseline:
             shade = GREY if alone else own
             panel.plot(baseline.index, baseline[name], color=shade, linestyle="--", linewidth=1.1)
@@ -196,6 +209,10 @@ def _draw(
     _flatten_noise(panel)
     if alone:
         panel.set_ylabel(plain(labels.get(names[0], names[0]), 26))
+    elif strata:
+        panel.set_ylabel(plain(labels.get(stem, stem), 26))
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        panel.legend(fontsize=7, frameon=False, ncols=3, handlelength=1, columnspacing=1, **above)
     elif len(names) <= _MAX_LEGEND:
         panel.set_ylabel(kind)
         panel.legend(fontsize=7, frameon=False, ncols=2)

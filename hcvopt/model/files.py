@@ -12,6 +12,7 @@ from hcvopt.io.output import PathLike
 from hcvopt.io.text import decode, read_bytes
 from hcvopt.model import sections as check
 from hcvopt.model.doubts import doubts
+from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem, restore
 from hcvopt.model.references import check_periods
 from hcvopt.model.toml import parse_toml
@@ -71,6 +72,7 @@ def read_table(
         if not isinstance(problem, Problem):
             raise ProblemError(f"problem: expected a Problem, not {type(problem).__name__}.")
         names = [*problem.states, *problem.parameters, *problem.controls, *problem.decisions]
+        names = [*map(stem_of, names), *names]
         # A state called T is meant by that header, and "time" still names the time.
         taken = {name.casefold() for name in names}
         names += [name for name in ("horizon", *TIME_HEADERS) if name not in taken]
@@ -85,16 +87,17 @@ def read_schedule(path: PathLike, problem: Problem) -> "pd.DataFrame":
     taken = {name.casefold() for name in problem.controls}
     times = [header for header in TIME_HEADERS if header not in taken]
     names = [*problem.controls, *problem.decisions]
-    table = tables.read_table(path, [*times, PERIOD_HEADER, *names])
+    stems = [*dict.fromkeys(map(stem_of, names))]
+    table = tables.read_table(path, [*times, PERIOD_HEADER, *stems, *names])
     time = _time_column(table, [*times, PERIOD_HEADER], path)
     table = table.set_index(time).rename_axis(time if time == PERIOD_HEADER else "time")
     for header in table.columns:
         # Text passes as a remark, but numbers may be a control whose name is misspelt.
-        if header not in names and table[header].dtype.kind == "f":
-            hint = suggestion(header, names)
+        if stem_of(header) not in stems and table[header].dtype.kind == "f":
+            hint = suggestion(header, stems)
             raise ProblemError(f"{path}: the column '{header}' is not a control.{hint}")
-    if not (controls := [header for header in table.columns if header in names]):
-        raise ProblemError(f"{path}: has none of the controls {', '.join(names)}.")
+    if not (controls := [header for header in table.columns if stem_of(header) in stems]):
+        raise ProblemError(f"{path}: has none of the controls {', '.join(stems)}.")
     return table[controls]
 
 

@@ -71,7 +71,9 @@ class Graph:
         self.derived: dict[Any, Any] = {}
 
         self._algebra = Broadcasting(self.strata.indices)
-        self._functions = self._algebra.functions(_FUNCTIONS) | {"initial": self._initial}
+        self._functions = self._algebra.functions(_FUNCTIONS | {"-": self._minus}) | {
+            "initial": self._initial
+        }
         self._initial_symbols: dict[str, Value] = {}
         self._used: set[str] = set()
         self._complete = False
@@ -141,6 +143,15 @@ class Graph:
             stems[canonical(stem)] = Compartment(stem, axes, np.arange(first, stop))
             first = stop
         return stems
+
+    def _minus(self, first: ca.SX, second: ca.SX) -> ca.SX:
+        """A date is moved to the time since the start, which a sum with 2025 would round."""
+        now = self.names[TIME]
+        if first is now and self.start_time:
+            return self.t - (second - self.start_time)
+        if second is now and self.start_time:
+            return (first - self.start_time) - self.t
+        return first - second
 
     def _evaluate(self, expression: Expression) -> Value:
         self._used.update(expression.names)

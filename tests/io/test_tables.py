@@ -283,7 +283,7 @@ def test_a_layout_that_leaves_doubt_names_its_cause(read, content, options, mess
 def test_what_stands_in_brackets_may_be_no_unit(read):
     assert read("cost ($m)\n1\n", units={"cost": "$m"}) == {"cost": [1]}
     assert read("beta,beta (source)\n1,Table 2\n") == {"beta": [1], "beta (source)": ["Table 2"]}
-    assert list(read("cost,S [olf]\n1,2\n", ["cost", "S", "S[old]"])) == ["cost", "S [olf]"]
+    assert list(read("cost,S [olf]\n1,2\n", ["cost", "S", "S[old]"])) == ["cost", "S[olf]"]
     with pytest.warns(ModelWarning, match="'change' was taken for its unit"):
         assert read("beta (change)\n1\n") == {"beta": [1]}
 

@@ -7,7 +7,13 @@ import numpy as np
 from hcvopt.errors import STATUSES, ProblemError
 from hcvopt.io.output import beside
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.batch.scenarios import read_scenarios, without_replaced_formulas
+from hcvopt.solvers.batch.scenarios import (
+    Changes,
+    alike_in_bounds,
+    bounding_columns,
+    read_scenarios,
+    without_replaced_formulas,
+)
 from hcvopt.solvers.batch.simulating import INTEGRATORS, Simulated, SimulationJob
 from hcvopt.solvers.batch.solving import SOLVERS, Solved, SolveJob
 from hcvopt.solvers.batch.workers import in_chunks
@@ -71,7 +77,8 @@ def solve_table(
     names = [*problem.states, *problem.parameters] * job.gradient
     slopes = [f"d_{name}" for name in names]
     changes, labels = read_scenarios(problem, scenarios, {*_SOLVE_OUTCOME, *slopes})
-    job = job._replace(problem=without_replaced_formulas(problem, changes))
+    own_bounds = bool(bounding_columns(problem, changes))
+    job = job._replace(problem=without_replaced_formulas(problem, changes), own_bounds=own_bounds)
     chunks = in_chunks(job, changes, len(problem.states), threads, executor, slow=not job.in_lanes)
     found = Solved(*map(np.concatenate, zip(*chunks, strict=True)))
     columns = _outcome(found.objective, found.status, found.method, SOLVERS)
@@ -114,21 +121,31 @@ def simulate_batch(
     problem, dates, at = with_fixed_horizon(problem, controls), np.empty(0), np.empty(0)
     if times is not None:
         dates, at = times_within(problem, times, np.max(problem.horizon))
-    job = SimulationJob(problem, *_shared_policy(problem, controls, changes.names, tol), at, tol)
-    chunks = in_chunks(job, changes, len(problem.states), threads, executor)
+    order, chunks = [], []
+    for own, members in alike_in_bounds(problem, changes):
+        part = changes._replace(numbers=changes.numbers[members])
+        job = SimulationJob(own, *_shared_policy(own, controls, part, tol), at, tol)
+        chunks += in_chunks(job, part, len(problem.states), threads, executor)
+        order.append(members)
     found = Simulated(*(np.concatenate(parts, axis=-1) for parts in zip(*chunks, strict=True)))
+    if len(order) > 1:
+        found = Simulated(*(part[..., np.concatenate(order).argsort()] for part in found))
     warn_of_rows(_negative_rows(problem, found.negative), labels.index, stacklevel=2)
     return _simulated_frame(problem, found, labels, dates)
 
 
 def _shared_policy(
-    problem: Problem, controls: Any, columns: tuple[str, ...], tol: float
+    problem: Problem, controls: Any, changes: Changes, tol: float
 ) -> tuple[dict[str, float], Curve | None]:
     """The levels that a column may replace, and the schedule of the controls that vary."""
     schedule, decisions = policy_of(problem, controls, tol)
+    for name, column in zip(changes.names, changes.numbers.T, strict=True):
+        if len(column) and (name in problem.controls or name in problem.decisions):
+            for level in column.min(), column.max():
+                policy_of(problem, {name: level}, tol)  # It must lie within these rows' bounds.
     varying = schedule.coefficients[:, 1:].any((0, 1)) | (np.ptp(schedule.means(), axis=0) > 0)
     for name, varies in zip(problem.controls, varying, strict=True):
-        if varies and name in columns:
+        if varies and name in changes.names:
             raise ProblemError(f"scenarios: the column '{name}' would replace a varying control.")
     levels = [*schedule.coefficients[0, 0] * ~varying, *decisions]
     shared = None if is_level(schedule) else Curve(schedule.edges, schedule.coefficients * varying)

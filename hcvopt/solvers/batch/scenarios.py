@@ -11,7 +11,8 @@ from hcvopt.io.headers import folded
 from hcvopt.io.tables import LABELS
 from hcvopt.model.core import Core
 from hcvopt.model.expression import canonical
-from hcvopt.model.problem import Problem, derivation_of, slot_of, value_vector
+from hcvopt.model.indices import stem_of
+from hcvopt.model.problem import Problem, bounding_slots, derivation_of, slot_of, value_vector
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.timeline import unresolved_rows
 
@@ -31,6 +32,7 @@ class Changes(NamedTuple):
     def of_row(self, row: int) -> dict[str, float]:
         return dict(zip(self.names, self.numbers[row].tolist(), strict=True))
 
+    @np.errstate(all="ignore")  # A row that has no value gets a status.
     def rows(self, problem: Problem, levels: Mapping[str, float] | None = None) -> np.ndarray:
         """A value vector for each scenario, with all that follows from its changes.
 
@@ -60,15 +62,18 @@ def read_scenarios(
     table, ranges = _as_frame(problem, scenarios), _ranges(problem, with_controls)
     spelt = {canonical(name): name for name in ranges}
     columns: dict[str, np.ndarray] = {}
-    labels = []
+    labels, breadths = [], {}
     for position, (header, column) in enumerate(table.items()):
-        if (name := spelt.get(canonical(str(header)))) is None:
-            _check_label(problem, str(header), column, list(ranges), reserved)
+        cells = problem.graph.strata.cells(str(header), "scenarios")
+        if canonical(cells[0]) not in spelt:
+            _check_label(problem, str(header), column, {*map(stem_of, ranges)}, reserved)
             labels.append(position)
-        elif name in columns:
-            raise ProblemError(f"scenarios: there are two columns for '{header}'.")
-        else:
-            columns[name] = _numbers(column, header, *ranges[name])
+            continue
+        for name in (spelt[canonical(cell)] for cell in cells):
+            if breadths.get(name) == len(cells):
+                raise ProblemError(f"scenarios: there are two columns for '{name}'.")
+            if len(cells) < breadths.get(name, np.inf):  # One for fewer cells overrides.
+                columns[name], breadths[name] = _numbers(column, header, *ranges[name]), len(cells)
     if "horizon" in columns and len(table):
         problem.with_values(horizon=columns["horizon"].min())  # It may not end before a date.
     numbers = np.vstack([np.empty((0, len(table))), *columns.values()]).T
@@ -79,7 +84,28 @@ def _ranges(problem: Problem, with_controls: bool) -> dict[str, tuple[float, flo
     """The names that a column may have, and the values that it may hold."""
     ranges = {"horizon": (np.nextafter(problem.start_time, np.inf), np.inf)}
     ranges |= dict.fromkeys([*problem.states, *problem.parameters], (-np.inf, np.inf))
-    return ranges | {**problem.controls, **problem.decisions} if with_controls else ranges
+    levels = {**problem.controls, **problem.decisions} if with_controls else {}
+    # Bounds that are formulas are checked once each row has its own.
+    return ranges | (
+        dict.fromkeys(levels, (-np.inf, np.inf)) if bounding_slots(problem) else levels
+    )
+
+
+def bounding_columns(problem: Problem, changes: Changes) -> list[int]:
+    """The columns on which the bound of a control or a decision depends."""
+    names = {problem.graph.slot_names[slot] for slot in bounding_slots(problem)}
+    return [column for column, name in enumerate(changes.names) if name in names]
+
+
+def alike_in_bounds(problem: Problem, changes: Changes) -> Iterator[tuple[Problem, Any]]:
+    """Groups of rows that share their bounds, each with a problem that has those."""
+    columns = bounding_columns(problem, changes)
+    if not (columns and len(changes.numbers)):
+        yield problem, slice(None)
+        return
+    for members in _equal_rows(changes.numbers[:, columns]):
+        row = changes.numbers[members][0]
+        yield problem.with_values(**{changes.names[i]: row[i] for i in columns}), members
 
 
 def without_replaced_formulas(problem: Problem, changes: Changes) -> Problem:
@@ -110,7 +136,7 @@ def _as_frame(problem: Problem, scenarios: Any) -> "pd.DataFrame":
 
 
 def _check_label(
-    problem: Problem, header: str, column: "pd.Series", known: list[str], reserved: Collection[str]
+    problem: Problem, header: str, column: "pd.Series", known: set[str], reserved: Collection[str]
 ) -> None:
     import pandas as pd
 
@@ -120,7 +146,8 @@ def _check_label(
         column.dtype.kind in "iufc" or pd.to_numeric(column[:1000], errors="coerce").notna().all()
     )
     if len(column) and numeric and folded(header) not in LABELS:
-        if header in (*problem.controls, *problem.decisions, *problem.definitions, *problem.inputs):
+        others = *problem.controls, *problem.decisions, *problem.definitions, *problem.inputs
+        if stem_of(header) in {*map(stem_of, others), *problem.flows}:
             slot_of(problem, header)
         hint = suggestion(header.strip(), known) or " If it is a label, make it the index."
         raise ProblemError(

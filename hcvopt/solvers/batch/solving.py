@@ -44,12 +44,13 @@ class SolveJob(NamedTuple):
     options: Options
     gradient: bool
     trajectories: bool
+    own_bounds: bool = False  # whether rows differ in their bounds, which lanes share
 
     @property
     def in_lanes(self) -> bool:
         """Whether rows are solved side by side in the kernel, rather than one by one."""
         core, options = lowered(self.problem, self.options)
-        if options.method == "collocation":
+        if options.method == "collocation" or self.own_bounds:
             return False
         unseen = self.gradient and needs_path(core.graph)
         return suits_sequence(core, options) and not unseen
@@ -118,7 +119,8 @@ class SolveJob(NamedTuple):
         found.iterations[i] = found.negative[i] = 0
         try:
             problem = self.problem.with_values(**values)
-        except ProblemError:  # A formula has no value in this row.
+            core_of(problem)
+        except (ProblemError, SolveError):  # A formula or the steady start has no value here.
             found.status[i] = Status.NOT_FINITE
             return
         try:

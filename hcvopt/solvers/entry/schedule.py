@@ -10,6 +10,7 @@ from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
 from hcvopt.model.files import PERIOD_HEADER, TIME_HEADERS
+from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem, control_bounds, decision_bounds, value_vector
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, basis, merged, points_in, subdivided
@@ -36,12 +37,11 @@ def policy_of(problem: Problem, controls: Any, tol: float) -> tuple[Curve, np.nd
         for name, level in zip(problem.controls, rest, strict=True)
     }
     levels = dict(zip(problem.decisions, np.clip(0.0, *decision_bounds(problem)), strict=True))
-    for key, given in _by_name(problem, controls).items():
-        for name in _names_for(problem, str(key)):
-            if name in levels:
-                levels[name] = _decision(given, name, problem.decisions[name])
-            else:
-                columns[name] = _curve(given, name, problem.controls[name], span, tol)
+    for name, given in _by_cell(problem, _by_name(problem, controls)).items():
+        if name in levels:
+            levels[name] = _decision(given, name, problem.decisions[name])
+        else:
+            columns[name] = _curve(given, name, problem.controls[name], span, tol)
     return _side_by_side([*columns.values()], span.ends), np.array([*levels.values()], float)
 
 
@@ -49,13 +49,36 @@ def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
     return policy_of(problem, controls, tol)[0]
 
 
-def _names_for(problem: Problem, key: str) -> list[str]:
-    known = [*problem.controls, *problem.decisions]
-    if found := [name for name in known if canonical(name) == canonical(key)]:
-        return found
-    listed = f" The controls are {', '.join(known)}." if known else " This problem has none."
-    kind = "a control or a decision" if problem.decisions else "a control"
-    raise ProblemError(f"controls: '{key}' is not {kind}.{suggestion(key, known) or listed}")
+def _by_cell(problem: Problem, controls: Mapping[Any, Any]) -> dict[str, Any]:
+    """What is given for each cell. A name for fewer cells overrides one for more."""
+    strata, known = problem.graph.strata, (*problem.controls, *problem.decisions)
+    spelt, found = {canonical(name): name for name in known}, {}
+    cells = {key: strata.cells(str(key), "controls") for key in controls}
+    for key in sorted(controls, key=lambda key: -len(cells[key])):
+        if canonical(cells[key][0]) not in spelt:
+            stems = dict.fromkeys(map(stem_of, known))
+            listed = (
+                f" The controls are {', '.join(stems)}." if known else " This problem has none."
+            )
+            kind = "a control or a decision" if problem.decisions else "a control"
+            raise ProblemError(
+                f"controls: '{key}' is not {kind}.{suggestion(key, stems) or listed}"
+            )
+        each = dict.fromkeys(cells[key], given := controls[key])
+        if len(each) > 1 and not _is_course(given):
+            each = strata.assign({key: given}, "controls")
+        found |= {spelt[canonical(cell)]: value for cell, value in each.items()}
+    return found
+
+
+def _is_course(given: Any) -> bool:
+    """Whether a value speaks of time, rather than of cells."""
+    if isinstance(given, Mapping):
+        return "times" in given
+    if hasattr(given, "to_numpy"):
+        timed = given.index.name in (*TIME_HEADERS, PERIOD_HEADER) or given.index.dtype.kind == "f"
+        return given.ndim == 1 and timed
+    return callable(given)
 
 
 def _side_by_side(columns: list[Curve], ends: np.ndarray) -> Curve:

@@ -1,33 +1,33 @@
 """Solution: what every solver returns."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
+from hcvopt.model.arrays import Array
 from hcvopt.model.core import Core
 from hcvopt.model.description import label, time_label
 from hcvopt.model.files import PERIOD_HEADER
-from hcvopt.model.graph import SYMBOLIC_LOCK
+from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.results.detail import ROWS, Detail
 from hcvopt.solvers.results.remarks import infinite_slope
-from hcvopt.solvers.results.totals import integrals, regular_edges
+from hcvopt.solvers.results.strata import averaged, cell_names, long_table, require_index, summed
+from hcvopt.solvers.results.totals import integrals, regular_edges, smooth_between
 from hcvopt.solvers.selection.choice import find_optimum
 from hcvopt.solvers.selection.limits import gradient_of
 from hcvopt.solvers.simulation.error_control import simulate_within
-from hcvopt.solvers.simulation.integrate import every_step
 from hcvopt.solvers.simulation.lowering import core_of, lowered, times_within
 from hcvopt.solvers.trajectories.curve import Curve, merged
-from hcvopt.solvers.trajectories.forcing import forcing_in
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source, Start
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import owners_of, row_labels
 from hcvopt.solvers.trajectories.sampling import evaluate
-from hcvopt.solvers.trajectories.timeline import traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -200,46 +200,60 @@ class Solution:
             raise
         return self.problem.graph.sign * (self.objective - best) / (abs(best) or 1.0)
 
-    def sample(self, expression: str, times: Any = None) -> "pd.Series":
-        """Any expression in the problem's names along this solution."""
-        self._lowered(expression)
-        dates, times = (
-            (None, None) if times is None else times_within(self.problem, times, self.horizon)
-        )
-        return self._table(self._values_at(expression, times), [expression], dates)[expression]
+    def sample(self, expression: str, times: Any = None) -> "pd.Series | pd.DataFrame":
+        """Any expression along this solution. With indices, it has a column for each cell."""
+        axes, dates = self._array(expression).axes, None
+        if times is not None:
+            dates, times = times_within(self.problem, times, self.horizon)
+        names = cell_names(self.problem, expression, axes)
+        table = self._table(self._values_at([expression], times), names, dates)
+        return table if axes else table[expression]
 
-    def totals(self, formula: str, every: float | None = None) -> "pd.Series":
+    def totals(self, formula: str, every: float | None = None) -> "pd.Series | pd.DataFrame":
         """A formula's integral over each period, or each `every` units of time, by their starts.
 
-        With neither, there is one: over the whole horizon.
+        With neither, there is one: over the whole horizon. Indices give a column for each cell.
         """
-        core, (_, _, controls, path) = self._core.with_horizon(self._duration), self._detail[:4]
-        with SYMBOLIC_LOCK:
-            force = forcing_in(core.graph, self._lowered(formula))
+        core, (axes, cells) = self._core.with_horizon(self._duration), self._array(formula)
         edges = self._period_edges() if every is None else regular_edges(every, core.horizon)
-        tol = self._options.tol
-        steps = every_step(core, controls, tol, 1).edges if path is None else path.edges
-        mesh = merged(traced(core, force).edges, steps, controls.edges)
-        found = integrals(partial(self._values_at, formula), mesh, edges, tol)
-        return self._by_period(found, [formula], edges)[formula]
+        mesh = smooth_between(core, self._detail, cells, self._options.tol)
+        found = integrals(partial(self._values_at, [formula]), mesh, edges, self._options.tol)
+        table = self._by_period(found, cell_names(self.problem, formula, axes), edges)
+        return table if axes else table[formula]
 
-    def _lowered(self, formula: str) -> Any:
-        if not isinstance(formula, str):
-            raise ProblemError(f"expression: expected text, not {type(formula).__name__}.")
-        return self.problem.graph.lower(formula)
+    def tidy(self, *formulas: str, times: Any = None) -> "pd.DataFrame":
+        """A long table of these formulas, or else of the states and controls.
 
-    def plot(self, axes: Any = None, *, baseline: bool = True) -> "Figure":
-        """States and controls against time, beside the states without intervention."""
+        Its columns are time, name, one for each index, and value. An index that a formula
+        lacks is left empty.
+        """
+        names = formulas or [
+            *dict.fromkeys(map(stem_of, (*self.problem.states, *self.problem.controls)))
+        ]
+        arrays, dates = [self._array(name) for name in names], None
+        if times is not None:
+            dates, times = times_within(self.problem, times, self.horizon)
+        stops = np.cumsum([array.cells.numel() for array in arrays])
+        parts = np.hsplit(self._values_at(names, times), stops[:-1])
+        tables = [self._table(part, range(part.shape[1]), dates) for part in parts]
+        return long_table(self.problem, zip(names, (a.axes for a in arrays), tables, strict=True))
+
+    def plot(self, axes: Any = None, *, baseline: bool = True, by: str | None = None) -> "Figure":
+        """States and controls against time, beside the states without intervention.
+
+        States are summed over their strata. `by` names an index to split them by.
+        """
         from hcvopt.io.plots import plot_trajectories
 
         problem = self.problem
+        require_index(problem, by)
         idle = self._idle_states() if baseline and (problem.controls or problem.decisions) else None
-        labels = {name: label(problem, name) for name in (*problem.states, *problem.controls)}
+        stems = map(stem_of, (*problem.states, *problem.controls))
         return plot_trajectories(
-            self.states,
-            self.controls,
-            idle,
-            labels=labels,
+            summed(problem, self.states, by),
+            averaged(problem, self.controls, by),
+            None if idle is None else summed(problem, idle, by),
+            labels={stem: label(problem, stem) for stem in stems},
             time_label=time_label(problem),
             axes=axes,
         )
@@ -304,16 +318,19 @@ class Solution:
             return merged(ends, np.array(periods))
         return np.append(np.arange(periods or 1) * ends[1] / (periods or 1), ends[1])
 
-    def _values_at(self, expression: str, times: np.ndarray | None) -> np.ndarray:
+    def _array(self, formula: str) -> Array:
+        if not isinstance(formula, str):
+            raise ProblemError(f"expression: expected text, not {type(formula).__name__}.")
+        return self.problem.graph.array(formula)
+
+    def _values_at(self, formulas: Sequence[str], times: np.ndarray | None) -> np.ndarray:
         at, states, controls, path = self._detail[:4]
         if times is not None and path is not None:
             at, states = times, path.states(times)
         elif times is not None:
-            at, states = (
-                times,
-                simulate_within(self._core, controls, times, self._options.tol).states,
-            )
-        return evaluate(self._core, [expression], at, states, self._controls_at(at))
+            run = simulate_within(self._core, controls, times, self._options.tol)
+            at, states = times, run.states
+        return evaluate(self._core, formulas, at, states, self._controls_at(at))
 
     def __getstate__(self) -> dict[str, Any]:
         solved = {"_gradient": self._gradient} if self._is_solved and self.converged else {}
@@ -336,9 +353,11 @@ class Solution:
             "converged": "yes" if self.converged else "no",
             "method": f"{self.method}. {self.reason}".strip(". "),
         }
-        tables = {"States": self.states.iloc[[0, -1]]}
+        tables = {"States": summed(self.problem, self.states.iloc[[0, -1]])}
+        if self.problem.decisions:
+            tables["Decisions"] = self.decisions.to_frame()
         if self._is_solved:
-            tables["Arcs"] = self.arcs
+            tables |= {"Schedule": self.schedule} if self.problem.periods else {"Arcs": self.arcs}
             if self.problem.graph.constraints:
                 tables["Constraints"] = self.shadow_prices.to_frame()
         return summary(f"Solution of {self.problem.name or 'a problem'}", facts, tables)

@@ -2,9 +2,14 @@
 
 from collections.abc import Callable
 
+import casadi as ca
 import numpy as np
 
 from hcvopt.errors import ProblemError
+from hcvopt.model.core import Core
+from hcvopt.model.graph import SYMBOLIC_LOCK
+from hcvopt.solvers.results.detail import Detail
+from hcvopt.solvers.simulation.integrate import every_step
 from hcvopt.solvers.trajectories.curve import (
     GAUSS,
     GAUSS_WEIGHTS,
@@ -12,7 +17,9 @@ from hcvopt.solvers.trajectories.curve import (
     points_in,
     subdivided,
 )
+from hcvopt.solvers.trajectories.forcing import forcing_in
 from hcvopt.solvers.trajectories.options import MAX_CELLS, positive
+from hcvopt.solvers.trajectories.timeline import traced
 
 # Gauss's rule on a cell, and on each half of it.
 _POINTS = (*GAUSS, *(share / 2 for share in GAUSS), *(0.5 + share / 2 for share in GAUSS))
@@ -28,6 +35,14 @@ def regular_edges(every: float, horizon: float) -> np.ndarray:
     if horizon / every > MAX_CELLS:
         raise ProblemError(f"every: {every:g} gives more than the limit of {MAX_CELLS:,} rows.")
     return np.append(np.arange(np.ceil(horizon / every * (1 - 1e-9))) * every, horizon)
+
+
+def smooth_between(core: Core, detail: Detail, formulas: ca.SX, tol: float) -> np.ndarray:
+    """Edges between which neither the solution nor these formulas hide a pulse."""
+    with SYMBOLIC_LOCK:
+        force = forcing_in(core.graph, formulas)
+    steps = detail.path or every_step(core, detail.controls, tol, 1)
+    return merged(traced(core, force).edges, steps.edges, detail.controls.edges)
 
 
 def integrals(
