@@ -2,9 +2,7 @@
 
 import statistics
 import sys
-from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -31,6 +29,8 @@ from hcvopt.solvers.refinement.marking import (
     pieces_for,
     pricing_cells,
 )
+from hcvopt.solvers.refinement.method import Method, MethodClass
+from hcvopt.solvers.refinement.sliding import creeps, slid
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edges, required_edges
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
@@ -39,6 +39,8 @@ from hcvopt.solvers.trajectories.path import Path
 
 # Each round may cut a cell eightfold, so far fewer than these reach any tolerance.
 MAX_ROUNDS = 30
+# A slide may leave switches that creep on, but seldom more often than this.
+_MOST_SLIDES = 8
 # Failed meshes allowed: enough to try the initial guess again, then both ramps.
 MAX_SETBACKS = 3
 # A failure that a few unresolved cells explain counts as this share of a setback.
@@ -69,30 +71,6 @@ _LEAST_RESTART = 0.1
 _WILD = 0.02
 # Trajectories and gradients aim at this share of the tolerance.
 _SHARPER = 0.03
-
-
-class Method(Protocol):
-    """A way to solve a problem on one mesh."""
-
-    name: str
-    order: int
-    max_cells: int
-    options: Options
-
-    def first_edges(self) -> np.ndarray:
-        """The first mesh, to which the required edges are still to be added."""
-
-    def rounded(self, cells: int) -> int:
-        """The count of cells to use when at least so many are needed."""
-
-    def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        """The optimum, from a guess that is cold if its cost is NaN. `size` is the objective's.
-
-        A SolveError's `last_iterate` is a Path here, and its status "infeasible" only a suspicion.
-        """
-
-
-MethodClass = Callable[[Core, Options, InitialGuess, Stretch | None], Method]
 
 
 def refine(
@@ -127,12 +105,22 @@ class Refinement:
         self.setbacks = 0.0
         self.losses: list[str] = []
         self.failures: list[SolveError] = []
+        # In a chain of warm starts, how many cells the first optimum had.
+        self.first_cells = 0
 
     def run(self) -> Optimum:
+        return self._run(self._first_mesh(), self.initial.path(self.core), self.initial.size or 1.0)
+
+    def resume(self, mesh: Mesh, guess: Path, size: float) -> Optimum:
+        """From an earlier optimum. Its initial guess may not be this core's, so none is retried."""
+        self.setbacks = MAX_SETBACKS
+        return self._run(mesh, guess, size)
+
+    def _run(self, mesh: Mesh, guess: Path, size: float) -> Optimum:
         core = self.core
         with np.errstate(all="ignore"):
             try:
-                attempt = self._converge(self._first_mesh(), self.initial.path(core))
+                attempt = self._converge(mesh, guess, size)
                 self.last = attempt if attempt.mesh.period is None else self._best_near(attempt)
             except SolveError as error:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
@@ -153,14 +141,14 @@ class Refinement:
         return path._replace(size=size)
 
     def gradient(self) -> np.ndarray:
-        answer = self._answer
+        answer = self.answer
         # The gradient feels the square root of the gap.
         exact = answer.report.gap.sum() <= _GRADIENT_GAP * self.options.tol * answer.size
         exact = exact and not pricing_cells(self.core, answer).any()
         return gradient_along(self.core, (answer if exact else self._sharpened).path)
 
     @property
-    def _answer(self) -> Attempt:
+    def answer(self) -> Attempt:
         assert self.last is not None
         return self.last
 
@@ -168,7 +156,7 @@ class Refinement:
     @np.errstate(all="ignore")
     def _sharpened(self) -> Attempt:
         """The optimum after one more round, as the objective hardly feels a policy's error."""
-        attempt, tol = self._answer, self.options.tol
+        attempt, tol = self.answer, self.options.tol
         mesh, path, report, size = attempt[:4]
         rough = np.nan_to_num(costate_error(self.core, path) / np.sqrt(tol)) ** (1 / LOCAL_ORDER)
         pieces = np.ceil(rough).clip(1, MAX_PIECES).astype(int)
@@ -200,7 +188,7 @@ class Refinement:
         while hints:
             try:
                 self.setbacks = 0.0
-                found = self._converge(best.mesh, hints.pop(0))
+                found = self._converge(best.mesh, hints.pop(0), best.size)
             except SolveError as error:
                 if error.status.endswith("limit"):
                     raise
@@ -209,9 +197,9 @@ class Refinement:
                 best, hints = found, period_restarts(self.core, found, self.options.tol)
         return best
 
-    def _converge(self, mesh: Mesh, guess: Path) -> Attempt:
+    def _converge(self, mesh: Mesh, guess: Path, size: float) -> Attempt:
         core, options, tol = self.core, self.options, self.options.tol
-        size, earlier = self.initial.size or 1.0, None
+        earlier, slides = None, 0 if options.mesh or options.relaxation else _MOST_SLIDES
         limit, restarts = max(self.method.max_cells, _LEAST_GROWTH * len(mesh.held)), Restarts(core)
         for _ in range(MAX_ROUNDS):
             try:
@@ -237,6 +225,10 @@ class Refinement:
             self.setbacks += unsettled
             if unsettled and (self.setbacks > MAX_SETBACKS or options.relaxation):
                 raise stalled(attempt, self.method.name, options)
+            slow = slides and earlier and attempt.error > tol and creeps(core, attempt, earlier)
+            if slow and (moved := slid(type(self.method), core, options, attempt, self.allowance)):
+                (mesh, guess), earlier, slides = moved, None, slides - 1
+                continue
             promising = attempt.error > tol and attempt.missed.sum() > _WORTH_RESTARTING * tol
             restart = promising and restarts.is_due()
             if options.mesh:

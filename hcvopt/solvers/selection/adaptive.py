@@ -14,6 +14,7 @@ from hcvopt.solvers.refinement.diagnosis import check_start
 from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
 from hcvopt.solvers.refinement.loop import MethodClass, Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
+from hcvopt.solvers.refinement.warm_start import resumed
 from hcvopt.solvers.selection.feasibility import refine_or_explain
 from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 from hcvopt.solvers.sweep.method import Sweep
@@ -21,7 +22,7 @@ from hcvopt.solvers.sweep.newton.method import NewtonSweep
 from hcvopt.solvers.sweep.reduced.method import ReducedSweep
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Stretch
-from hcvopt.solvers.trajectories.optimum import Optimum
+from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.timeline import timeline
 
@@ -76,6 +77,14 @@ def _first_order(
         start = Curve.constant(np.array([0.0, core.horizon]), core.rest)  # As the textbook does.
     initial = initial_guess(core, start)
     return Refinement(core, options, initial, Sweep(core, options, initial), allowance).run()
+
+
+def by_resuming(core: Core, options: Options, start: Start, allowance: Allowance) -> Optimum | None:
+    """The two methods that work on Radau cells can go on from where either has ended."""
+    if not isinstance(start, Refinement) or not isinstance(start.method, NewtonSweep | Collocation):
+        return None
+    method = Collocation if options.method == "collocation" else NewtonSweep
+    return None if is_large(core) else resumed(method, core, options, start, allowance)
 
 
 def by_collocation(

@@ -23,10 +23,12 @@ def find_optimum(
             return found.optimum(reason)
 
     # Imported late, as most solves end above.
-    from hcvopt.solvers.selection.adaptive import FINAL, by_collocation, by_sweep
+    from hcvopt.solvers.selection.adaptive import FINAL, by_collocation, by_resuming, by_sweep
 
-    controls = start if isinstance(start, Curve | None) else start.path.controls
     allowance = Allowance(options)
+    if resumed := by_resuming(core, options, start, allowance):
+        return resumed._replace(reason=reason)
+    controls = start if isinstance(start, Curve | None) else start.path.controls
     if sweeps:
         try:
             return by_sweep(core, options, controls, allowance)._replace(reason=reason)

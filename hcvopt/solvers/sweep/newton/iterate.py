@@ -111,17 +111,17 @@ class Transcribed:
 
         return origin
 
-    def start(self, guess: Path, pressures: Curve | None, barrier: float) -> Outcome:
+    def start(self, guess: Path, barrier: float) -> Outcome:
         """Load the iterate on this barrier's central path that is nearest a guess.
 
-        With `pressures`, the prices of the bounds, the guess's multipliers are used too.
+        The guess's multipliers are used too, unless it is cold.
         """
         part, scales, n, size = self._part, self.scales, len(self.core.states), len(self._sizes)
         times = points_in(self.mesh.edges, RADAU) * (guess.horizon / self.mesh.edges[-1])
         points = np.zeros((*times.shape, part.cost.stop))
         points[..., :n] = guess.states(times) / scales.states
-        if pressures is not None:
-            self._fill_multipliers(points, guess, pressures, times)
+        if not np.isnan(guess.cost):
+            self._fill_multipliers(points, guess, times)
         # A row that has a price is as near as the barrier allows, and any other has room.
         prices = np.fmax(points[..., part.multipliers] / self._weights, math.sqrt(barrier))
         room = np.where(self._weights > 0, barrier / prices, 1.0)
@@ -142,9 +142,7 @@ class Transcribed:
             now = self._settle(points, barrier)
         return now
 
-    def _fill_multipliers(
-        self, points: np.ndarray, guess: Path, pressures: Curve, times: np.ndarray
-    ) -> None:
+    def _fill_multipliers(self, points: np.ndarray, guess: Path, times: np.ndarray) -> None:
         part, scales, n = self._part, self.scales, len(self.core.states)
         costates, multipliers = points[..., part.costates], points[..., part.multipliers]
         costates[..., :n] = guess.costates(times)
@@ -152,7 +150,8 @@ class Transcribed:
             costates[..., n:] = self._integral_prices(guess.prices)[:, None]
         costates *= WEIGHTS[:, None] * self._sizes / scales.cost
         bounds, constraints = np.split(multipliers, [2 * len(self._units)], axis=-1)
-        bounds[...] = pressures(times) * self._spans * np.tile(self._units, 2)
+        if guess.bound_prices and guess.bound_prices.coefficients.shape[-1] == bounds.shape[-1]:
+            bounds[...] = guess.bound_prices(times) * self._spans * np.tile(self._units, 2)
         constraints[self._rows] = guess.prices
         constraints[..., self._first_path :] = guess.path_prices(times) * self._spans
         constraints *= scales.constraints
@@ -197,8 +196,7 @@ class Transcribed:
         slacks = points[..., self._part.slacks] * self._activity(points)[0] * self._weights
         return float(slacks[..., bounds].sum())
 
-    def path(self, now: Outcome) -> tuple[Path, Curve]:
-        """The iterate, and the prices of its bounds for each unit of time."""
+    def path(self, now: Outcome) -> Path:
         core, part, scales, edges = self.core, self._part, self.scales, self.mesh.edges
         points, n, size = self.program.points(), len(core.states), len(self._sizes)
         tight, loose = self._activity(points)
@@ -220,7 +218,7 @@ class Transcribed:
             accrued += ((states[:, -1] - entering)[:, n:] * self._integral_prices(prices)).sum(1)
         worth = scales.cost / scales.states
         costates = points[..., part.costates][..., :n] * worth, points[:, -1, part.drops] * worth
-        path = Path(
+        return Path(
             Curve.through(edges, NODES, np.concatenate([entering[:, None], states], 1)[..., :n]),
             Curve.through(edges, RADAU, others[..., count - len(core.controls) :]),
             costates_from(edges, *costates),
@@ -230,8 +228,8 @@ class Transcribed:
             accrued,
             now.gap * scales.cost,
             decisions=decisions,
+            bound_prices=Curve.through(edges, RADAU, pressures),
         )
-        return path, Curve.through(edges, RADAU, pressures)
 
     def _activity(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which slacks vanish with the barrier, and which multipliers: Tapia's indicators."""

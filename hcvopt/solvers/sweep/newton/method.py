@@ -8,13 +8,12 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
 from hcvopt.solvers.refinement.scaling import Scales, compartments, scales_for
 from hcvopt.solvers.sweep.newton.interior_point import Ending, InteriorPoint
 from hcvopt.solvers.sweep.newton.iterate import Transcribed
-from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt_kernels.newton_layout import WIDTH
 
-# The first barrier: from a constant policy, and from the optimum on another mesh.
+# The first barrier: from a constant policy, and at least, from an optimum under other conditions.
 _COLD, _WARM = 1e-2, 1e-5
 # The last is this share of `tol`, as each bound and constraint withholds that much.
 _LAST_SHARE, _LEAST_BARRIER = 1e-3, 1e-14
@@ -22,7 +21,7 @@ _LAST_SHARE, _LEAST_BARRIER = 1e-3, 1e-14
 # moves them by more than this share of `tol`, the barrier falls further, at most so many times.
 _SNAP, _MORE_FALLS = 0.3, 2
 # A mesh that takes more iterations is better left for another mesh or another start.
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 400
 _FAILURES = {
     Ending.NOT_FINITE: ("The sweep meets NaN or infinite values.", "not finite"),
     Ending.UNBOUNDED: ("The sweep's iterates grow without bound.", "unbounded"),
@@ -38,8 +37,10 @@ class NewtonSweep:
         self, core: Core, options: Options, initial: InitialGuess, stretch: Stretch | None = None
     ) -> None:
         self.core, self.options, self.initial, self.stretch = core, options, initial, stretch
-        self._compartments = compartments(core, initial)
-        self._pressures: Curve | None = None
+        # They only guide the steps, so what held under other values will do.
+        if "compartments" not in core.cache:
+            core.cache["compartments"] = compartments(core, initial)
+        self._compartments = core.cache["compartments"]
         self._scales: Scales | None = None
 
     def first_edges(self) -> np.ndarray:
@@ -50,12 +51,13 @@ class NewtonSweep:
         return -(-cells // WIDTH) * WIDTH
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        warm = self._pressures is not None and not np.isnan(guess.cost)
+        warm = not np.isnan(guess.cost)
         scales = (self._scales if warm else None) or scales_for(self.core, guess, self.initial, 1.0)
         self._scales = scales if warm else None
-        scales, barrier = scales._replace(cost=size), _WARM if warm else _COLD
+        scales = scales._replace(cost=size)
+        barrier = min(max(_WARM, guess.slack / size), _COLD) if warm else _COLD
         problem = Transcribed(self.core, mesh, scales, self.stretch, self._compartments)
-        now = problem.start(guess, self._pressures if warm else None, barrier)
+        now = problem.start(guess, barrier)
         tol = self.options.tol
         last_barrier = max(_LAST_SHARE * tol, _LEAST_BARRIER)
         falls = _MORE_FALLS * (last_barrier > _LEAST_BARRIER / _LAST_SHARE)
@@ -70,11 +72,10 @@ class NewtonSweep:
                 if ending:
                     break
         except SolveError as limit:
-            limit.last_iterate = problem.path(search.now)[0]
+            limit.last_iterate = problem.path(search.now)
             raise
-        path, pressures = problem.path(search.now)
+        path = problem.path(search.now)
         if ending is Ending.CONVERGED:
-            self._pressures = pressures
             return path
         cause, status = _FAILURES[ending]
         raise SolveError(cause, "Give a `start`, or try the other method.", status, path)

@@ -1,0 +1,104 @@
+"""Slide a policy's switches to their best times, by the time-scaling transformation.
+
+Where the objective is concave in a control, each cell edge is a local optimum for a switch, and
+refinement moves it a few cells in a round. Here the controls stay as they are on the solver's
+clock, and the pace of real time along each arc is what is chosen.
+"""
+
+import copy
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.errors import SolveError
+from hcvopt.model.constraints import Constraint
+from hcvopt.model.core import Core, InputTable
+from hcvopt.model.derivation import derivation
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.solvers.optimality.arcs import kinds_of
+from hcvopt.solvers.refinement.initial_guess import initial_guess
+from hcvopt.solvers.refinement.marking import Attempt
+from hcvopt.solvers.refinement.method import Method
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.mesh import Mesh
+from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.rows import has_plain_rows
+from hcvopt.solvers.trajectories.timeline import timeline
+
+# An arc may shrink or grow by these factors, which leaves its cells about fit for their places.
+_PACES = np.array([0.1]), np.array([3.0])
+# Refinement creeps if a round leaves more than this share of the error, mostly in the gap in H.
+_CREEPING = 0.2
+
+
+def creeps(core: Core, attempt: Attempt, earlier: Attempt) -> bool:
+    """Whether switches hold the error up, and may slide as no date is fixed."""
+    gaps = attempt.report.gap[attempt.report.flat.any(axis=1)].sum() / attempt.size
+    if not gaps > _CREEPING * max(attempt.error, earlier.error / 2):
+        return False
+    dated = core.tables or len(timeline(core).knots) > 2 or not has_plain_rows(core.graph)
+    return attempt.mesh.period is None and not dated
+
+
+def slid(
+    method: Callable[..., Method],
+    core: Core,
+    options: Options,
+    attempt: Attempt,
+    allowance: Allowance,
+) -> tuple[Mesh, Path] | None:
+    """The mesh and the path at the best paces, or None if the method does not find those."""
+    core, (mesh, path), n = core.with_decisions(attempt.path.decisions), attempt[:2], len(core.x0)
+    levels = path.controls.means().clip(*core.bounds)
+    arcs = np.diff(kinds_of(levels, *core.bounds), axis=0, prepend=-1).any(axis=1).cumsum()
+    graph, nothing = _paced(core.graph), (np.empty(0), np.empty(0))
+    values = np.concatenate([core.x0, [0.0], core.p, [path.horizon] * 2])
+    tables = tuple(InputTable(mesh.edges[:-1], column, True) for column in levels.T)
+    paced = Core(graph, values, _PACES, None, tables, {}, nothing, derivation(graph))
+    initial = initial_guess(paced, Curve.constant(mesh.edges[[0, -1]], np.ones(1)))
+    by_arc = Mesh(mesh.edges, np.ones((len(arcs), 1), bool), arcs)
+    try:
+        solver = method(paced, options, initial)
+        found = solver.solve(by_arc, initial.path(paced), attempt.size, allowance)
+    except SolveError:
+        return None
+
+    paces = found.controls.coefficients[:, :1]
+    edges = np.append(0.0, np.cumsum(paces.ravel() * mesh.widths))
+    edges = np.append(edges[:-1] * (path.horizon / edges[-1]), path.horizon)
+    return mesh._replace(edges=edges), path._replace(
+        states=Curve(edges, found.states.coefficients[..., :n]),
+        controls=Curve(edges, path.controls.coefficients),
+        costates=Curve(edges, found.costates.coefficients[..., :n]),
+        prices=found.prices[:-1],
+        path_prices=Curve(edges, found.path_prices.coefficients / paces),
+        bound_prices=path.bound_prices and Curve(edges, path.bound_prices.coefficients),
+    )
+
+
+@per_graph
+def _paced(graph: Graph) -> Graph:
+    """Real time is a state, which must end at a last parameter. The controls are inputs."""
+    new, (time, pace, horizon) = copy.copy(graph), ca.SX.sym("s", 3).elements()
+    new.x, new.u, new.w = ca.vertcat(graph.x, time), pace, graph.u
+    new.p = ca.vertcat(graph.p, horizon)
+    new.states, new.controls, new.inputs = (*graph.states, "time"), ("pace",), graph.controls
+    new.parameters, new.decisions = (*graph.slot_names[len(graph.states) :], "horizon"), ()
+    new.decision_slots, new.hidden, new.steady_start = slice(0, 0), [], False
+    new.formulas, new.initials, new.held, new.derived = {}, {}, {}, {}
+
+    def real(value: ca.SX) -> ca.SX:
+        return ca.substitute(value, graph.t, time)
+
+    new.rates = pace * ca.vertcat(real(graph.rates), 1)
+    new.running, new.terminal = pace * real(graph.running), real(graph.terminal)
+    constraints = [
+        c._replace(left=real(c.left) * (pace if c.kind == "integral" else 1), right=real(c.right))
+        for c in graph.constraints
+    ]
+    punctual = Constraint("terminal", "", time, "==", horizon, "the horizon", "", "", "")
+    constraints.insert(len(graph.of_kind("integral", "terminal")), punctual)
+    new.constraints = tuple(constraints)
+    return new
