@@ -9,6 +9,7 @@ import pandas as pd
 from hcvopt.analysis.arguments import as_table, floats, listed
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.io.headers import folded
+from hcvopt.io.output import beside
 from hcvopt.io.tables import read_table
 from hcvopt.model import sections
 
@@ -25,6 +26,7 @@ def icer(table: Any, *, wtp: float | None = None, gdp: float | None = None) -> p
 
     A willingness to pay, `wtp`, adds `net_benefit` and `optimal`. The GDP per head, `gdp`, adds a
     `verdict` on each ICER: highly cost-effective below it, and cost-effective up to three times it.
+    A column of the table's own that has one of these names is kept, as in `status (given)`.
     """
     table = outcomes(table)
     names, cost, effect = (table[column].to_numpy() for column in _REQUIRED)
@@ -46,19 +48,21 @@ def icer(table: Any, *, wtp: float | None = None, gdp: float | None = None) -> p
         if before is not None:
             ratio[twins] = (cost[i] - cost[before]) / (effect[i] - effect[before])
             comparator[twins] = names[before]
-    table = table.assign(status=status, icer=ratio, comparator=comparator)
+    added = {"status": status, "icer": ratio, "comparator": comparator}
     if wtp is not None:
         wtp = threshold(wtp, "wtp")
         benefit = wtp * effect - cost
         noise = ROUNDING * np.max(np.abs(wtp * effect) + np.abs(cost))
         optimal = (benefit >= benefit.max() - noise) & (status == "frontier")
-        table = table.assign(net_benefit=benefit, optimal=optimal)
+        added |= {"net_benefit": benefit, "optimal": optimal}
     if gdp is not None:
         gdp = threshold(gdp, "gdp")
         verdicts = ["highly cost-effective", "cost-effective", "not cost-effective"]
         bands = [ratio < gdp, ratio <= 3 * gdp, ratio > 3 * gdp]
-        table = table.assign(verdict=np.select(bands, verdicts, ""))
-    return table
+        added["verdict"] = np.select(bands, verdicts, "")
+    if not {"status", "icer", "comparator"} <= set(table):  # An earlier ranking is replaced.
+        table = table.set_axis(beside(table.columns, added, "given"), axis=1)
+    return table.assign(**added)
 
 
 def outcomes(table: Any) -> pd.DataFrame:

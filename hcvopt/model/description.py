@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hcvopt.io import html
 from hcvopt.model.constraints import lists_of
+from hcvopt.model.indices import stem_of
 from hcvopt.model.sections import Derived
 from hcvopt.model.statement import Statement
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Row = dict[str, Any]
+_MOST_LISTED = 12
 
 STATUSES = {
     "paper": "as printed in the paper",
@@ -99,8 +101,32 @@ def tables(problem: Statement) -> dict[str, "pd.DataFrame"]:
         "Scenarios": stated("scenarios", "name", _listed(problem.scenarios), "values"),
         "Notes on sources": _notes(problem),
     }
+    for title in ("States", "Parameters", "Decisions", "Controls") if problem.indices else ():
+        parts[title] = _whole_arrays(problem, parts[title])
     frames = {title: pd.DataFrame(rows) for title, rows in parts.items() if rows}
     return {title: frame.loc[:, frame.ne("").any()] for title, frame in frames.items()}
+
+
+def _whole_arrays(problem: Statement, rows: list[Row]) -> list[Row]:
+    """One row for all the cells of a name."""
+    arrays: dict[str, list[Row]] = {}
+    for row in rows:
+        arrays.setdefault(stem_of(row["name"]), []).append(row)
+    return [
+        {key: _in_brief([cell[key] for cell in cells]) for key in cells[0]}
+        | {"name": problem.graph.strata.heading(stem)}
+        for stem, cells in arrays.items()
+    ]
+
+
+def _in_brief(values: list[Any]) -> Any:
+    if len(set(values)) == 1:
+        return values[0]
+    if len(values) <= _MOST_LISTED:
+        return ", ".join(map(html.shown, values))
+    if any(isinstance(value, str) for value in values):
+        return "by cell"
+    return f"{len(values):,} values from {html.shown(min(values))} to {html.shown(max(values))}"
 
 
 def as_html(problem: Statement) -> str:

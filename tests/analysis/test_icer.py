@@ -133,3 +133,11 @@ def test_plots_draw_on_the_axes_given():
     assert plane.lines[0].get_xydata().tolist() == [[0, 0], [3, 270], [4, 470]]
     assert hcvopt.acceptability(gamble(), [0, 1000]).plot([curves, evpi]) is figure
     assert list(evpi.lines[0].get_ydata()) == [0, 750]
+
+
+def test_a_column_of_the_tables_own_is_kept():
+    table = {"strategy": ["a", "b"], "cost": [0, 1], "effect": [0, 1], "status": ["now", "new"]}
+    ranked = hcvopt.icer(table)
+    assert ranked["status (given)"].tolist() == ["now", "new"]
+    assert ranked["status"].tolist() == ["frontier"] * 2
+    assert hcvopt.icer(ranked).equals(ranked)

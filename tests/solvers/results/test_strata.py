@@ -112,3 +112,9 @@ def test_the_commands(run, file):
     Path("rows.csv").write_text('s,"S[old, high]",Beta[young]\n0,3,1.5')
     run("batch --out rows", file, "rows.csv")
     assert pd.read_csv("rows/results.csv")["objective"][0] == pytest.approx(6)
+
+
+def test_show_gives_an_array_one_row(run, file):
+    printed = run("show", file).out
+    assert "S[risk, age]" in printed and "1, 2, 3, 10, 20, 30" in printed
+    assert "S[low,young]" not in printed
