@@ -44,6 +44,9 @@ _HOMES = {
     "trade_off": "policy.tradeoff",
     "robust_policy": "policy.robust",
     "compare_controls": "policy.subsets",
+    "fit": "evidence.estimation",
+    "evppi": "evidence.evppi",
+    "value_of_information": "evidence.waiting",
     "reproduce": "papers.catalogue",
 }
 __all__ = sorted(_HOMES)

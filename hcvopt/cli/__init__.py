@@ -25,6 +25,7 @@ _COMMANDS = (
     "new",
     "import",
     "simulate",
+    "fit",
     "solve",
     "crosscheck",
     "batch",

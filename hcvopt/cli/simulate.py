@@ -1,30 +1,17 @@
 """hcvopt simulate"""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from hcvopt.cli import options, solutions
 from hcvopt.cli.options import option
 from hcvopt.cli.printing import print_json, print_table, working
-from hcvopt.errors import ProblemError
-
-if TYPE_CHECKING:
-    from hcvopt.model.problem import Problem
 
 
 def run(
     name: options.ProblemArgument,
-    levels: Annotated[
-        list[str] | None,
-        option("--control", "Hold a control or a decision at this level.", "NAME=VALUE"),
-    ] = None,
-    strategy: Annotated[
-        str | None, option("--strategy", "Follow one of the problem's strategies.", "NAME")
-    ] = None,
-    schedule: Annotated[
-        Path | None,
-        option("--schedule", "Follow a table of controls in time, or a saved solution.", "FILE"),
-    ] = None,
+    levels: solutions.LevelsOption = None,
+    strategy: solutions.StrategyOption = None,
+    schedule: solutions.ScheduleOption = None,
     times: Annotated[str | None, option("--times", "Report the states at these.", "T,T")] = None,
     tol: options.TolOption = 1e-8,
     settings: options.SetOption = None,
@@ -44,8 +31,7 @@ def run(
     require_index(problem, by)
     plot = options.plot_name("trajectories", format)
     output = options.Output(out, overwrite, solutions.file_names(problem, plot, optimised=False))
-    held = options.assignments(problem, levels, "--control")
-    controls = _controls(problem, held, strategy, schedule)
+    controls = solutions.given_controls(problem, levels, strategy, schedule)
     asked = None if times is None else options.numbers(times, "--times")
     with working(as_json):
         # The peaks and the plot need the whole course, whichever times are asked for.
@@ -62,20 +48,3 @@ def run(
     if output:
         files = solutions.files(course, baseline, plot, by)
         output.write(files if sampled is None else files | {"states.csv": sampled.states})
-
-
-def _controls(
-    problem: "Problem", levels: dict[str, float], strategy: str | None, schedule: Path | None
-) -> Any:
-    if schedule is not None:
-        decided = all(problem.graph.strata.cells(name)[0] in problem.decisions for name in levels)
-        if strategy is not None or not decided or (levels and schedule.suffix.lower() == ".npz"):
-            raise ProblemError(
-                "--schedule cannot be combined with --control or --strategy, except that "
-                "--control may add decisions to a table."
-            )
-        controls = solutions.read_controls(schedule, problem)
-        return controls.assign(**levels) if levels else controls
-    if strategy is not None:
-        return {**options.choose(strategy, problem.strategies, "--strategy"), **levels}
-    return levels or None

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from hcvopt.cli import options
 from hcvopt.cli.options import numbers, option
 from hcvopt.cli.printing import print_facts, print_table
 from hcvopt.errors import ProblemError
@@ -30,6 +31,18 @@ RelaxationOption = Annotated[
 ]
 IterationsOption = Annotated[int | None, option("--max-iterations", "Give up after these.", "N")]
 TimeLimitOption = Annotated[float | None, option("--time-limit", "Give up after this.", "SECONDS")]
+
+LevelsOption = Annotated[
+    list[str] | None,
+    option("--control", "Hold a control or a decision at this level.", "NAME=VALUE"),
+]
+StrategyOption = Annotated[
+    str | None, option("--strategy", "Follow one of the problem's strategies.", "NAME")
+]
+ScheduleOption = Annotated[
+    Path | None,
+    option("--schedule", "Follow a table of controls in time, or a saved solution.", "FILE"),
+]
 
 
 def count_or_times(text: str | None, flag: str) -> int | list[float] | None:
@@ -120,3 +133,22 @@ def read_controls(path: Path, problem: "Problem") -> Any:
     from hcvopt.solvers.results.solution import Solution
 
     return Solution.load(path) if path.suffix.lower() == ".npz" else read_schedule(path, problem)
+
+
+def given_controls(
+    problem: "Problem", held: list[str] | None, strategy: str | None, schedule: Path | None
+) -> Any:
+    """The controls that `--control`, `--strategy` and `--schedule` give."""
+    levels = options.assignments(problem, held, "--control")
+    if schedule is not None:
+        decided = all(problem.graph.strata.cells(name)[0] in problem.decisions for name in levels)
+        if strategy is not None or not decided or (levels and schedule.suffix.lower() == ".npz"):
+            raise ProblemError(
+                "--schedule cannot be combined with --control or --strategy, except that "
+                "--control may add decisions to a table."
+            )
+        controls = read_controls(schedule, problem)
+        return controls.assign(**levels) if levels else controls
+    if strategy is not None:
+        return {**options.choose(strategy, problem.strategies, "--strategy"), **levels}
+    return levels or None

@@ -11,7 +11,7 @@ import numpy as np
 
 from hcvopt.codegen.cache import compiled
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
-from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
+from hcvopt_kernels.layout import DESCENT, MESH, MODEL, OBSERVATION, OBSERVED, SIMULATION, SWEEP
 from hcvopt_kernels.newton_layout import NEWTON
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
@@ -19,6 +19,7 @@ LANES = 16
 _ARGUMENT_COUNTS = {"sweep": 9, "evaluate": 11, "simulate": 7}
 _ARGUMENT_COUNTS |= {"forward": 6, "backward": 6, "tangents": 12}
 _ARGUMENT_COUNTS |= {"newton step": 3, "newton trial": 4}
+_ARGUMENT_COUNTS |= {"observe": 7, "observe stiff": 7, "marquardt": 3}
 _ALIGNMENT = 64
 _local = threading.local()
 
@@ -26,15 +27,19 @@ _local = threading.local()
 def compile_entry(kernel: str, width: int, name: str) -> Any:
     from numba import cfunc, from_dtype, types
 
-    from hcvopt_kernels import newton, rk4, shooting, sweep, tsit5
+    from hcvopt_kernels import marquardt, newton, observation, rk4, shooting, sweep, tsit5
     from hcvopt_kernels.lanes import OPTIONS, Rows
 
     model, mesh = from_dtype(MODEL), from_dtype(MESH)
     run = [from_dtype(CIRCUIT), from_dtype(RUN)]
+    observed = [from_dtype(OBSERVED), from_dtype(OBSERVATION)]
     entries: dict[str, tuple[Any, list[Any]]] = {
         "sweep": (sweep.run, [model, from_dtype(SWEEP)]),
         "evaluate": (rk4.evaluate, [model, mesh]),
         "simulate": (tsit5.run, [model, from_dtype(SIMULATION)]),
+        "observe": (observation.explicitly, observed),
+        "observe stiff": (observation.implicitly, observed),
+        "marquardt": (marquardt.advance, [from_dtype(DESCENT)]),
         "forward": (shooting.forward, run),
         "backward": (shooting.backward, run),
         "tangents": (shooting.tangents, [*run, *[Rows(width)] * 5]),

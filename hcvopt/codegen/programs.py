@@ -79,15 +79,13 @@ def sweep_routines(graph: Graph, sensitive: bool) -> tuple[ca.SX, dict[str, Rout
     return values, {"advance": advance, "retreat": retreat, "finish": finish}
 
 
-def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str, Routine]]:
-    """The rates and the objective within one segment. See hcvopt_kernels.tsit5.
+def in_segment(graph: Graph, time: ca.SX, horizon: ca.SX, levels: ca.SX) -> tuple[ca.SX, ...]:
+    """A segment's symbols, and the graph's `t`, `u` and `w` at a time within it.
 
     A segment lists its start, end and report flag, then for each control and input a parabola
-    in the time since its start, and bounds. A scenario's values hold a level for each control,
-    which is added to its parabola, or is all there is unless `scheduled`.
+    in the time since its start, and bounds. Each control's level is added to its parabola.
     """
-    m, n = len(graph.controls), len(graph.states)
-    time, horizon, levels, cost = _symbols(1), _symbols(1), _symbols(m), _symbols(1)
+    m = len(graph.controls)
     head, signals = _symbols(3), ca.SX.sym("s", 5, m + len(graph.inputs))
     inset = INSET * horizon
     inside = ca.fmax(head[0] + inset, ca.fmin(time, ca.fmin(head[1], horizon) - inset))
@@ -95,13 +93,23 @@ def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str,
     elapsed = time - head[0]
     curves = constant + elapsed * (linear + elapsed * square)
     curves = ca.fmin(ca.fmax(curves + ca.vertcat(levels, ca.SX(graph.w.numel(), 1)), low), high)
-    controls, inputs = ca.vertsplit(curves, [0, m, curves.numel()])
+    return ca.vertcat(head, ca.vec(signals)), inside, *ca.vertsplit(curves, [0, m, curves.numel()])
+
+
+def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str, Routine]]:
+    """The rates and the objective within one segment. See hcvopt_kernels.tsit5.
+
+    A scenario's values hold a level for each control, which is all there is unless `scheduled`.
+    """
+    m, n = len(graph.controls), len(graph.states)
+    time, horizon, levels, cost = _symbols(1), _symbols(1), _symbols(m), _symbols(1)
+    segment, inside, controls, inputs = in_segment(graph, time, horizon, levels)
     rates, objective = ca.substitute(
         [ca.vertcat(graph.rates, graph.running), cost + graph.terminal],
         [graph.t, graph.u, graph.w],
         [inside, controls if scheduled else levels, inputs],
     )
-    inputs = [ca.vertcat(head, ca.vec(signals)), time, ca.vertcat(graph.x, cost)]
+    inputs = [segment, time, ca.vertcat(graph.x, cost)]
     values = ca.vertcat(_symbols(n), graph.p, levels, horizon)
     return values, {"rates": Routine(inputs, [rates]), "finish": Routine(inputs, [objective])}
 

@@ -57,10 +57,19 @@ def read_table(
     """
     import pandas as pd
 
-    if decimal not in (None, ".", ","):
-        raise ProblemError(f"decimal: expected '.' or ',', but found {decimal!r}.")
     names, labels = dict.fromkeys(names), dict.fromkeys(labels)
-    expected = Expected([*names, *labels], others)
+    expected, known_units = Expected([*names, *labels], others), Units(units or {}, time_unit)
+    columns, delimiter = read_columns(path, expected, known_units, sheet, encoding)
+    numeric = [c for c in columns if c.header in names or not holds_labels(c, labels)]
+    values = numbers_in(numeric, delimiter, decimal)
+    _refuse_totals(columns, values)
+    return pd.DataFrame({c.header: values.get(c.header) or c.texts() for c in columns})
+
+
+def read_columns(
+    path: PathLike, expected: Expected, units: Units, sheet: str | None, encoding: str | None
+) -> "tuple[list[Column], str]":
+    """The cells under each header, and the delimiter if the file is text."""
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ProblemError(f"{path}: an old or encrypted Excel file. Save it as xlsx or CSV.")
@@ -70,28 +79,34 @@ def read_table(
     else:
         rows, delimiter = _split(decode(data, path, encoding, expected.names), expected, path)
         origin = Origin(path)
-    columns = _columns(lay_out(rows, expected, origin), expected, Units(units or {}, time_unit))
-    numeric = [c for c in columns if c.header in names or not _holds_labels(c, labels)]
-    if decimal is None:
-        marks = set().union(*(column.marks for column in numeric))
-        values = {c.header: c.numbers(c.marks or marks, delimiter == ";") for c in numeric}
-    else:
-        values = {column.header: column.numbers_with(decimal) for column in numeric}
-    _refuse_totals(columns, values)
-    return pd.DataFrame({c.header: values.get(c.header) or c.texts() for c in columns})
+    return _columns(lay_out(rows, expected, origin), expected, units), delimiter
+
+
+def numbers_in(
+    columns: "list[Column]", delimiter: str, decimal: str | None
+) -> dict[str, list[float]]:
+    """The numbers under each header. One column may show the decimal mark of another."""
+    if decimal not in (None, ".", ","):
+        raise ProblemError(f"decimal: expected '.' or ',', but found {decimal!r}.")
+    if decimal is not None:
+        return {column.header: column.numbers_with(decimal) for column in columns}
+    marks = set().union(*(column.marks for column in columns))
+    return {c.header: c.numbers(c.marks or marks, delimiter == ";") for c in columns}
 
 
 @dataclass
-class _Column:
+class Column:
     origin: Origin
     index: int
     header: str
     row_numbers: list[int]
     cells: list[Cell]
 
+    def place(self, position: int) -> str:
+        return self.origin.at(self.row_numbers[position], self.index, self.header)
+
     def fail(self, cell: Cell, message: str) -> NoReturn:
-        row = self.row_numbers[self.cells.index(cell)]
-        raise ProblemError(f"{self.origin.at(row, self.index, self.header)}: {message}")
+        raise ProblemError(f"{self.place(self.cells.index(cell))}: {message}")
 
     def texts(self) -> list[str]:
         return [as_text(cell) for cell in self.cells]
@@ -149,7 +164,7 @@ class _Column:
         return cause
 
 
-def _holds_labels(column: _Column, labels: Collection[str]) -> bool:
+def holds_labels(column: Column, labels: Collection[str]) -> bool:
     if column.header in labels or heads_labels(column.header):
         return True
     # A misspelt column with one bad cell must not slip through as a label.
@@ -187,12 +202,12 @@ def _only_table(
     return (best[0], sheets[best[0]]) if best else ("", [])
 
 
-def _columns(layout: Layout, expected: Expected, units: Units) -> list[_Column]:
+def _columns(layout: Layout, expected: Expected, units: Units) -> list[Column]:
     origin, header, body = layout
     names = expected.column_names(header, body, origin, units)
     check_shape(layout)
     row_numbers = [row.number for row in body]
-    columns: dict[str, _Column] = {}
+    columns: dict[str, Column] = {}
     for i, name in enumerate(names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in body]
         if not name and all(cell == "" for cell in cells):
@@ -203,11 +218,11 @@ def _columns(layout: Layout, expected: Expected, units: Units) -> list[_Column]:
         name = name or "row"  # R and pandas give their row names no header.
         if name in columns:
             raise ProblemError(f"{place}: '{name}' heads two columns.")
-        columns[name] = _Column(origin, i, name, row_numbers, cells)
+        columns[name] = Column(origin, i, name, row_numbers, cells)
     return list(columns.values())
 
 
-def _refuse_totals(columns: list[_Column], values: dict[str, list[float]]) -> None:
+def _refuse_totals(columns: list[Column], values: dict[str, list[float]]) -> None:
     """A row of sums under the table would pass for one more scenario."""
     for column in columns:
         if folded(as_text(column.cells[-1])).rstrip(":") in _TOTALS and any(

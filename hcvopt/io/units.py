@@ -54,6 +54,11 @@ def _times(unit: str) -> set[str]:
     return _SPELLINGS.keys() & _normal(unit).split()
 
 
+def unit_of_time(text: str) -> str:
+    """The one unit of time in a text, such as `day` in `Days`, or nothing."""
+    return min(found) if len(found := _times(text)) == 1 else ""
+
+
 class Units:
     """The units that a model declares, by name and for time, against those of one table."""
 

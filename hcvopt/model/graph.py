@@ -97,9 +97,12 @@ class Graph:
         """The name of each entry of [x, p]."""
         return (*self.states, *self.parameters, *self.decisions, *self.hidden)
 
-    def lower(self, text: str, place: str = "expression") -> ca.SX:
-        """Any expression in the problem's names that leaves no index, as part of this graph."""
-        axes, value = self.array(text, place)
+    def lower(self, text: str, place: str = "expression", **forms: Callable[..., Value]) -> ca.SX:
+        """Any expression in the problem's names that leaves no index, as part of this graph.
+
+        `forms` give a meaning to such as total(...), which has none in the problem itself.
+        """
+        axes, value = self.array(text, place, **forms)
         if axes:
             raise ProblemError(
                 f"{place}: expected one value, but this still has {spoken(axes)}. "
@@ -107,10 +110,10 @@ class Graph:
             )
         return value
 
-    def array(self, text: str, place: str = "expression") -> Array:
+    def array(self, text: str, place: str = "expression", **forms: Callable[..., Value]) -> Array:
         """An expression with any indices. `strata.indices` gives its cells' names and labels."""
         with SYMBOLIC_LOCK:
-            return as_array(self._evaluate(parse(text, place)))
+            return as_array(self._evaluate(parse(text, place), **forms))
 
     def of_kind(self, *kinds: str) -> tuple[Constraint, ...]:
         return tuple(constraint for constraint in self.constraints if constraint.kind in kinds)
@@ -153,9 +156,9 @@ class Graph:
             return (first - self.start_time) - self.t
         return first - second
 
-    def _evaluate(self, expression: Expression) -> Value:
+    def _evaluate(self, expression: Expression, **forms: Callable[..., Value]) -> Value:
         self._used.update(expression.names)
-        value = expression.evaluate(self.names, self._functions, ca.SX)
+        value = expression.evaluate(self.names, self._functions | forms, ca.SX)
         cells = as_array(value).cells
         if cells.is_constant() and not cells.is_regular():
             expression.fail(f"this evaluates to {float(ca.sum1(cells))}.", 0)

@@ -244,11 +244,11 @@ class _Parser:
             return self.output.append(Operation("name", TIME, 0, name.column))
         if function == "sum":
             return self.summation(name)
-        if function == "initial":
+        if function in ("initial", "total"):
             inner = "".join(self.argument().split())
-            self.output.append(Operation("initial", inner, 1, name.column))
+            self.output.append(Operation(function, inner, 1, name.column))
             if self.token.text == ",":
-                self.fail("initial takes one argument.", name)
+                self.fail(f"{function} takes one argument.", name)
             return self.close(")")
         if function not in FUNCTIONS and self.token.text == "t":
             self.fail(

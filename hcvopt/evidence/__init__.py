@@ -1,0 +1,1 @@
+"""From data to decisions: fit a model, carry its uncertainty, and price that uncertainty."""
