@@ -13,7 +13,8 @@ class Constraint(NamedTuple):
 
     A `path` constraint holds at all times. An `integral` one integrates `left` over the horizon,
     or over each period if `per_period`. A `terminal` one holds at `time` since the start, under
-    the controls that lead up to it, or at the horizon if that is None.
+    the controls that lead up to it, or at the horizon if that is None. One that a solver adds
+    for a `kink` always holds, and is there for its price.
     """
 
     kind: str
@@ -27,6 +28,7 @@ class Constraint(NamedTuple):
     right_text: str
     per_period: bool = False
     time: float | None = None
+    kink: bool = False
 
     @property
     def equality(self) -> bool:

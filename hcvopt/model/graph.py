@@ -97,6 +97,10 @@ class Graph:
         """The name of each entry of [x, p]."""
         return (*self.states, *self.parameters, *self.decisions, *self.hidden)
 
+    @property
+    def prices_kinks(self) -> bool:
+        return any(constraint.kink for constraint in self.constraints)
+
     def lower(self, text: str, place: str = "expression", **forms: Callable[..., Value]) -> ca.SX:
         """Any expression in the problem's names that leaves no index, as part of this graph.
 

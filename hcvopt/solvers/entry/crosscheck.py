@@ -12,6 +12,7 @@ from hcvopt.solvers.entry.solve import require_solvable, solve
 from hcvopt.solvers.optimality.error_estimate import audit, costate_error
 from hcvopt.solvers.optimality.hamiltonian import Along
 from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.selection.kinks.subgradients import Riding
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS
 from hcvopt.solvers.trajectories.options import Options, checked
 
@@ -173,6 +174,8 @@ def _left_to_decide(solution: Solution) -> float:
 def _residuals(solution: Solution, tol: float) -> Checks:
     """Pontryagin's conditions: the control minimises H, and the costates obey their equations."""
     core, path = solution._core, solution._path("crosscheck")
+    if isinstance(source := solution._source, Riding):  # On a kink they hold for a subgradient.
+        core, path = source.exact, source.source.path
     name, residual = (
         solution.method,
         np.diff(path.edges) @ costate_error(core, path) / path.horizon,

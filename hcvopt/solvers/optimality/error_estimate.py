@@ -52,7 +52,7 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
         residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
         integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
         violation, sizes = path_violation(core, path)
-        active = violation.max(axis=1, initial=-1) > -1e-6
+        active = _active(core.graph, path, violation)
         gap = missed = np.zeros(len(widths))
         if free and core.controls:
             gain = _local_gain(along, point, active)
@@ -60,6 +60,8 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
             if may_bend_down(core.graph, point):
                 further = np.maximum(scan(core, along)[1] - 2 * gain, 0.0)
                 missed = widths * (further @ GAUSS_WEIGHTS) * ~active
+        if core.graph.prices_kinks:
+            gap = gap + widths * (_gain_across_kinks(along, point, violation) @ GAUSS_WEIGHTS)
         peaks = np.maximum(_peaks(along.states), noise)
         return Audit(
             integrand @ GAUSS_WEIGHTS - path.accrued,
@@ -74,6 +76,20 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
             active[:, None] & shape_of(core.graph).steering,
             float(np.abs(path.accrued).sum()),
         )
+
+
+def _active(graph: Graph, path: Path, violation: np.ndarray) -> np.ndarray:
+    """By cell. One branch of a kink is always the larger, so only their prices tell."""
+    kinks = np.array([constraint.kink for constraint in graph.of_kind("path")], bool)
+    priced = path.path_prices.coefficients[..., kinks].any(axis=(1, 2))
+    return priced | (violation[:, ~kinks].max(axis=1, initial=-1) > -1e-6)
+
+
+def _gain_across_kinks(along: Along, point: Point, violation: np.ndarray) -> np.ndarray:
+    """Where a cell crosses a kink, each branch has a price even while it is the smaller."""
+    kinks = [constraint.kink for constraint in along.core.graph.of_kind("path")]
+    reached = (violation == 0) & kinks
+    return (np.abs(along.path_prices * point.excesses) * reached[:, None]).sum(axis=-1)
 
 
 @per_graph

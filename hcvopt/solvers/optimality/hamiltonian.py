@@ -79,7 +79,10 @@ def shape_of(graph: Graph) -> Shape:
     kinked = ca.depends_on(slope, graph.u) and _has_kink_in(graph, slope)
     bent = [kinked or ca.depends_on(second[j, j], graph.u[j]) for j in controls.tolist()]
     diagonal, across = (np.isin(controls, rows[(rows == columns) == on]) for on in (True, False))
-    paths = symbolic(graph).excesses
+    # A kink of the controls alone holds them at a level, as a bound does.
+    moving = ca.vertcat(graph.t, graph.x, graph.w)
+    limits = (c for c in graph.of_kind("path") if not c.kink or ca.depends_on(c.right, moving))
+    paths = ca.vertcat(ca.SX(0, 1), *(c.left - c.right for c in limits))
     steered = ca.vertcat(paths, ca.jacobian(paths, graph.x) @ graph.rates)
     steering = np.isin(controls, ca.jacobian_sparsity(steered, graph.u).get_col())
     return Shape(~diagonal, np.array(bent, bool), across, steering, ca.depends_on(paths, graph.u))

@@ -41,6 +41,7 @@ class InitialGuess(NamedTuple):
     decisions: np.ndarray
     violation: float = np.inf  # roughly, of all constraints, each relative to its size
     given: bool = False  # whether it follows a start that the caller gave
+    compartments: np.ndarray | None = None  # where a restatement's own equations cannot show them
 
     def path(self, core: Core) -> Path:
         """As a Path, with no costates or multipliers yet."""

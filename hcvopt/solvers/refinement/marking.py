@@ -32,6 +32,8 @@ _OF_TURNOVER, _OF_GUESS = 1e-5, 1e-6
 _GAP_MARGIN, _SLACK_MARGIN = 1.5, 2
 # The share of the states' lasting errors that a constraint is taken to feel.
 _FELT = 0.5
+# A replay that misses by this share of the objective shows an unstable model, and no mesh's fault.
+_UNSTABLE = 1.0
 # A state is lost if a replay misses by so many times the estimate.
 _UNEXPLAINED = 30
 # An estimate that proves too low is raised by at most this factor in one round.
@@ -79,6 +81,9 @@ class Attempt(NamedTuple):
             if np.maximum(errors, lasting).sum() > tol:
                 lasting *= np.fmin(replayed_miss() / lasting.sum(), 1)
             errors = np.maximum(errors, lasting)
+        # Costates weigh an error by a blend of a kink's slopes, but a replay may meet the steeper.
+        if core.graph.prices_kinks and errors.sum() <= tol and replayed_miss() < _UNSTABLE:
+            errors = np.maximum(errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _blame(report))
         if lost := _faded(core, path, initial):
             unseen = replayed_miss()
             if unseen > _UNEXPLAINED * max(errors.sum(), tol):
@@ -104,6 +109,12 @@ class Attempt(NamedTuple):
     def true_cost(self) -> float:
         """The cost of the local optimum that the path approximates."""
         return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
+
+
+def _blame(report: Audit) -> np.ndarray:
+    """Each cell's share of the states' errors: half as they are priced, and half as they last."""
+    errors = np.abs([report.drift, report.lasting_error]) + np.finfo(float).tiny
+    return (errors / errors.sum(axis=1, keepdims=True)).mean(axis=0)
 
 
 def _faded(core: Core, path: Path, initial: InitialGuess) -> str:

@@ -18,6 +18,7 @@ class Method(Protocol):
     name: str
     order: int
     max_cells: int
+    core: Core  # its values may change between solves
     options: Options
 
     def first_edges(self) -> np.ndarray:

@@ -84,6 +84,8 @@ def state_floors(core: Core, initial: InitialGuess) -> np.ndarray:
 
 def compartments(core: Core, initial: InitialGuess) -> np.ndarray:
     """Which states can never go negative: at zero their rate is not, wherever the others are."""
+    if initial.compartments is not None:
+        return initial.compartments
     core, n, count = core.with_decisions(initial.decisions), len(core.states), _SAMPLES
     random = np.random.default_rng(0)
     low, high = (side.clip(-_LARGEST_CONTROL, _LARGEST_CONTROL) for side in core.bounds)

@@ -16,6 +16,7 @@ from hcvopt.solvers.refinement.loop import MethodClass, Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
 from hcvopt.solvers.refinement.warm_start import resumed
 from hcvopt.solvers.selection.feasibility import refine_or_explain
+from hcvopt.solvers.selection.kinks.template import kinks_of
 from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 from hcvopt.solvers.sweep.method import Sweep
 from hcvopt.solvers.sweep.newton.method import NewtonSweep
@@ -63,6 +64,8 @@ def _sweeps_for(core: Core, options: Options) -> list[Solver]:
         return [_first_order]
     newton, reduced = partial(optimise, NewtonSweep), partial(optimise, ReducedSweep)
     first: list[Solver] = [] if obstacle_to_passes(core) else [_first_order]
+    if kinks_of(core) and not is_large(core):
+        return [newton, *first]
     if is_large(core) and len(core.states) >= VERY_MANY_STATES:
         return [*first, reduced] if options.periods is None else [reduced]
     if is_large(core):

@@ -18,7 +18,7 @@ from hcvopt.solvers.refinement.initial_guess import initial_guess, ramp
 from hcvopt.solvers.refinement.loop import MethodClass
 from hcvopt.solvers.refinement.marking import REPLAY_SHARE
 from hcvopt.solvers.refinement.scaling import scales_for
-from hcvopt.solvers.selection.decisions import refine_deciding
+from hcvopt.solvers.selection.kinks.riding import refine_over_kinks
 from hcvopt.solvers.selection.restatement import core_on, extended
 from hcvopt.solvers.simulation.replay import Miss, replay
 from hcvopt.solvers.trajectories.curve import Curve
@@ -58,7 +58,9 @@ def refine_or_explain(
     stretch: Stretch | None = None,
 ) -> Optimum:
     """As `refine`, but the status "infeasible" comes only with evidence."""
-    solve = partial(refine_deciding, method, options=options, allowance=allowance, stretch=stretch)
+    solve = partial(
+        refine_over_kinks, method, options=options, allowance=allowance, stretch=stretch
+    )
     try:
         return solve(core, start=start)
     except SolveError as error:
@@ -120,7 +122,7 @@ class _Search:
         stretch: Stretch | None,
     ) -> None:
         self.core, self._options = core, options._replace(mesh=None, relaxation=None)
-        self._refine = partial(refine_deciding, method, allowance=allowance, stretch=stretch)
+        self._refine = partial(refine_over_kinks, method, allowance=allowance, stretch=stretch)
         with np.errstate(all="ignore"):
             self._initial = initial = initial_guess(core, None)
             self._sizes = scales_for(core, initial.path(core), initial, 1.0).constraints

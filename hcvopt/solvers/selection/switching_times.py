@@ -57,13 +57,15 @@ def moving_dates(graph: Graph, derivation: Derivation) -> _Dates | None:
     """The times of the switches that decisions move, if there are any."""
     slots, dates = ca.vertcat(graph.x, graph.p), []
     decisions = slots[graph.decision_slots]
-    for triggers, _, straight in forcing(graph).switches:
-        for trigger in triggers.formulas.elements():
+    for triggers, jumps, straight in forcing(graph).switches:
+        for trigger, jump in zip(triggers.formulas.elements(), jumps, strict=True):
+            if not (straight or jump):  # Such a kink gets a slack.
+                continue
             if not ca.depends_on(ca.substitute(trigger, slots, derivation.chosen), decisions):
                 continue
             if not straight:
                 raise ProblemError(
-                    "decisions: one can date a step, min, max or abs only if its argument is "
+                    "decisions: one can date a step only if its argument is "
                     "linear in t, as in step(t - start). Write it so, or smooth it with tanh."
                 )
             dates.append(-ca.substitute(trigger, graph.t, 0) / ca.jacobian(trigger, graph.t))

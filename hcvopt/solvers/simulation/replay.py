@@ -12,6 +12,9 @@ from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import row_labels, rows_of
 from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
 
+# A steep kink magnifies the integrator's error, so this share of `tol` is used, down to rounding.
+_KINK_SHARE, _TIGHTEST = 0.01, 1e-14
+
 
 class Miss(NamedTuple):
     """One row of a constraint, or a path constraint where it is worst."""
@@ -34,6 +37,8 @@ def replay(core: Core, path: Path, tol: float) -> tuple[float, list[Miss]]:
     graph, core = core.graph, core.with_horizon(path.horizon).with_decisions(path.decisions)
     if not graph.constraints:
         return integrate_once(core, path.controls, tol, np.empty(0)).objective[0], []
+    if graph.prices_kinks:
+        tol = max(_KINK_SHARE * tol, _TIGHTEST)
     # Each cell's end is where a row may be dated, and is seen from within the cell.
     times = points_in(path.edges, (*GAUSS, 1.0))
     reported = np.column_stack([times[:, :-1], path.edges[1:]])

@@ -16,7 +16,7 @@ class Mesh(NamedTuple):
 
     edges: np.ndarray
     held: np.ndarray  # (cells, controls)
-    period: np.ndarray | None = None  # (cells,) those of one period share their controls
+    period: np.ndarray | None = None  # (cells,) those of one period share their held controls
 
     @property
     def widths(self) -> np.ndarray:
@@ -36,7 +36,7 @@ class Mesh(NamedTuple):
         if self.period is None:
             fresh[:, 1:, 0] = ~(joined & fresh[:, 1:, 1] & fresh[:, :-1, 1])
         else:
-            fresh[:, 1:, 0] = np.diff(self.period) > 0
+            fresh[:, 1:, 0] |= np.diff(self.period) > 0
         return np.ascontiguousarray(np.cumsum(fresh).reshape(fresh.shape).transpose(1, 2, 0)) - 1
 
 

@@ -22,8 +22,7 @@ def listed(table, locate):
     with (CASES / table).open() as rows:
         for row in csv.DictReader(rows):
             name, figures = row["name"], map(float, (row["objective"], row["tolerance"]))
-            if "kink" not in row.get("source", ""):
-                yield name, Known(hcvopt.load(locate(name)), *figures, SWITCHES.get(name, ()))
+            yield name, Known(hcvopt.load(locate(name)), *figures, SWITCHES.get(name, ()))
 
 
 REFERENCES = {

@@ -184,5 +184,6 @@ def _columns(mesh: Mesh, n: int, first: int, cells: int) -> tuple[np.ndarray, ..
     home[real, 1 + first :] = np.where(tied, starts[owner], home[0, 1 + first :])
     role[real, 1 + first :] = np.where(tied, Role.UNUSED, Role.CHOSEN)
     if mesh.period is not None:
-        role[2 : real.stop][np.diff(mesh.period) == 0, 1 + first :] = Role.CARRIED
+        carried = (np.diff(mesh.period) == 0)[:, None] & mesh.held[1:, owner]
+        role[2 : real.stop, 1 + first :][carried] = Role.CARRIED
     return column, home, role

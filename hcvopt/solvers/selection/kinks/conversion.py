@@ -1,0 +1,106 @@
+"""Between the Paths of the two restatements: add the slacks to one, and take them from another.
+
+`core` is the exact one. Arrays of the kinks' branches, and of their prices, end in (kinks, 2).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hcvopt.model.core import Core
+from hcvopt.solvers.selection.kinks.slacks import OFFSET, Constants, pairs_of
+from hcvopt.solvers.trajectories.curve import GAUSS, Curve, points_in
+from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.radau import NODES, RADAU, WEIGHTS
+from hcvopt.solvers.trajectories.rows import owners_of
+from hcvopt.solvers.trajectories.sampling import arguments
+
+# A row is read this share of the horizon before its date, under the controls that lead up to it.
+_JUST_BEFORE = 1e-12
+
+
+class Lowered(NamedTuple):
+    path: Path
+    penalty: float  # what the slacks paid for being loose
+    burdens: np.ndarray  # what it would cost to raise each branch by its kink's size
+
+
+def lifted(core: Core, guess: Path, edges: np.ndarray, given: Constants, last: Path | None) -> Path:
+    """On these cells, with tight slacks, and with their prices in the `last` smooth solve."""
+    edges = edges * (guess.horizon / edges[-1])
+    times, (rows, columns) = points_in(edges, RADAU), _prices_of_kinks(core, guess)
+    at_dates, along = _branches(core, guess, times, given)
+    prices = np.append(guess.prices, np.ones(len(at_dates)) * given.cost)
+    path_prices = guess.path_prices(times)
+    if last is not None:
+        prices[rows] = last.prices[rows]
+        path_prices[..., columns] = last.path_prices.stretched(edges[-1])(times)[..., columns]
+    added = np.append(at_dates.max(axis=-1), np.full(len(at_dates), OFFSET))
+    return Path(
+        Curve.through(edges, NODES, guess.states(points_in(edges, NODES))),
+        Curve.through(edges, RADAU, np.dstack([guess.controls(times), along.max(axis=-1)])),
+        guess.costates.on(edges),
+        prices,
+        Curve.through(edges, RADAU, path_prices),
+        guess.cost,
+        np.zeros(len(times)),
+        decisions=np.append(guess.decisions, added),
+    )
+
+
+def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
+    """A branch's price is that of its slack's constraint, less the penalty's pull on it."""
+    edges, points = smooth.edges, len(pairs_of(core.graph).dates)
+    controls, slacks = np.split(smooth.controls.coefficients, [len(core.controls)], axis=-1)
+    decisions, added = np.split(smooth.decisions, [len(core.decisions)])
+    prices, rates = smooth.prices[: -points or None].copy(), smooth.path_prices.within(RADAU)
+    path = smooth._replace(controls=Curve(edges, controls), decisions=decisions, prices=prices)
+    rows, columns = _prices_of_kinks(core, path)
+    at_dates, along = _branches(core, path, points_in(edges, RADAU + GAUSS), given)
+    weight, sizes = given.weight * given.cost, given.sizes[:, None]
+
+    room = added[:points, None] - at_dates
+    dated = prices[rows] - weight * room[..., ::-1]
+    penalty = weight * room.prod(axis=-1).clip(0).sum()
+    prices[rows] = dated / sizes[:points]
+
+    weight, spans = weight / given.horizon, np.diff(edges)[:, None] * WEIGHTS
+    room = Curve(edges, slacks).within(RADAU)[..., None] - along[:, : len(RADAU)]
+    running = rates[..., columns] - weight * room[..., ::-1]
+    penalty += weight * np.tensordot(spans, room.prod(axis=-1).clip(0)).sum()
+    on_kink = _on_kink(running, np.diff(along)[..., 0])[:, None, :, None]
+    rates[..., columns] = running * on_kink / sizes[points:]
+
+    path = path._replace(path_prices=Curve.through(edges, RADAU, rates))
+    return Lowered(path, float(penalty), np.vstack([dated, np.tensordot(spans, running)]))
+
+
+def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Where they stand among a path's prices, and among its path prices."""
+    places, dates = pairs_of(core.graph)[:2]
+    found = np.searchsorted(owners_of(core, path.horizon), places)
+    return found[: len(dates)], found[len(dates) :] - len(path.prices)
+
+
+def _branches(
+    core: Core, path: Path, times: np.ndarray, given: Constants
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the slacks' units: those met at a point, at their dates, and the others at these times."""
+    core, pairs = core.with_decisions(path.decisions), pairs_of(core.graph)
+    at = np.append(np.minimum(pairs.dates, path.horizon) - _JUST_BEFORE * path.horizon, times)
+    controls, points = path.controls(at).clip(*core.bounds), len(pairs.dates)
+    (found,) = pairs.branches(*arguments(core, at, path.states(at), controls))
+    found = OFFSET + found.reshape(len(at), -1, 2) / given.sizes[:, None] + given.margins
+    own = np.arange(points)
+    return found[own, own], found[points:, points:].reshape(*times.shape, -1, 2)
+
+
+def _on_kink(prices: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """The cells (cells, kinks) that ride a kink, or cross one that an optimum could ride.
+
+    Elsewhere the formulas' own derivative holds, and the audit may search beyond the kink.
+    """
+    total = prices.sum(axis=-1)
+    riding = (prices.min(axis=-1) > total * np.abs(apart[:, : len(RADAU)])) & (total > 0)
+    crossing = (apart.min(axis=1) <= 0) & (apart.max(axis=1) >= 0)
+    return riding.any(axis=1) | (crossing & (total.sum(axis=1) >= 0))

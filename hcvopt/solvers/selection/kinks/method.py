@@ -1,0 +1,109 @@
+"""A Method for the exact restatement, which has another solve the smooth one on each mesh."""
+
+import numpy as np
+
+from hcvopt.errors import SolveError
+from hcvopt.model.core import Core
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
+from hcvopt.solvers.refinement.method import Method, MethodClass
+from hcvopt.solvers.refinement.scaling import compartments
+from hcvopt.solvers.selection.kinks.conversion import Lowered, lifted, lowered
+from hcvopt.solvers.selection.kinks.slacks import Constants, pairs_of, sizes_of, with_slacks
+from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
+from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.path import Path
+
+# The penalty's first weight, relative to the objective. It pins a slack that nothing else prices.
+_FIRST_WEIGHT = 1.0
+# It grows by this factor after a failure, or while the slacks are loose, up to the last weight.
+_GROWTH, _LAST_WEIGHT = 30.0, 1e10
+# The slacks are tight once the penalty is under this share of `tol`.
+_TIGHT = 0.05
+# A branch that bears under this share of a kink's price is one that the optimum shuns.
+_SHUNNED = 0.05
+# Margins from such branches cost this share of `tol` in all, and none exceeds `tol` by this factor.
+_MARGIN_COST, _WIDEST_MARGIN = 0.15, 10.0
+
+
+class Relay:
+    """The part of a Method that another does for it."""
+
+    def __init__(self, method: Method, core: Core) -> None:
+        self._method, self.core, self.options = method, core, method.options
+        self.name, self.order, self.max_cells = method.name, method.order, method.max_cells
+
+    def first_edges(self) -> np.ndarray:
+        return self._method.first_edges()
+
+    def rounded(self, cells: int) -> int:
+        return self._method.rounded(cells)
+
+
+class WithSlacks(Relay):
+    def __init__(
+        self,
+        method: MethodClass,
+        core: Core,
+        options: Options,
+        initial: InitialGuess,
+        stretch: Stretch | None,
+    ) -> None:
+        sizes = sizes_of(core, initial)
+        self._given = Constants(sizes, np.zeros((len(sizes), 2)), _FIRST_WEIGHT, 1.0, core.horizon)
+        self._last: Path | None = None
+        guess = lifted(core, initial.path(core), initial.states.edges, self._given, None)
+        # A loose slack could drain a compartment below zero, and profit by it.
+        known = compartments(core, initial)
+        initial = initial._replace(
+            controls=guess.controls, decisions=guess.decisions, compartments=known
+        )
+        smooth = with_slacks(core, self._given, guess.decisions)
+        super().__init__(method(smooth, options, initial, stretch), core)
+
+    def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
+        """A slack follows its kink at every point, also where the controls are held."""
+        self._given = self._given._replace(cost=size)
+        free = np.zeros(
+            (len(mesh.held), len(self._method.core.controls) - len(self.core.controls)), bool
+        )
+        mesh = mesh._replace(held=np.hstack([mesh.held, free]))
+        guess = lifted(self.core, guess, mesh.edges, self._given, self._last)
+        while True:
+            self._last = guess = self._solve_smooth(mesh, guess, allowance)
+            found = lowered(self.core, guess, self._given)
+            if found.penalty <= _TIGHT * self.options.tol * size + guess.slack:
+                return self._with_margins(found)
+            if self._given.weight >= _LAST_WEIGHT:
+                cause = "No policy was found that meets the constraints across an abs, min or max."
+                raise SolveError(cause, "Give a `start` that meets them.", "infeasible", found.path)
+            self._raise_weight()
+            mesh = mesh._replace(edges=guess.edges)
+
+    def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
+        self._method.core = with_slacks(self.core, self._given, guess.decisions)
+        self._method.options = self.options
+        try:
+            return self._method.solve(mesh, guess, self._given.cost, allowance)
+        except SolveError as error:
+            error.last_iterate = lowered(self.core, error.last_iterate, self._given).path
+            self._raise_weight()
+            raise
+
+    def _raise_weight(self) -> None:
+        self._given = self._given._replace(weight=min(_GROWTH * self._given.weight, _LAST_WEIGHT))
+
+    def _with_margins(self, found: Lowered) -> Path:
+        """Count what the margins cost as an error, and set them for the next mesh.
+
+        Beyond the beds a steep penalty magnifies the states' least error, so that a policy right
+        on the kink replays badly. A hair short of it costs far less.
+        """
+        given, tol, burdens = self._given, self.options.tol, found.burdens
+        withheld = float(np.abs(burdens * given.margins).sum())
+        shunned = (burdens > 0) & (burdens < _SHUNNED * burdens.sum(axis=1, keepdims=True))
+        shunned &= pairs_of(self.core.graph).drifts[:, None]
+        widths = _MARGIN_COST * given.cost / (shunned.sum() * burdens[shunned])
+        margins = np.zeros_like(given.margins)
+        margins[shunned] = tol * np.minimum(widths, _WIDEST_MARGIN)
+        self._given = given._replace(margins=margins)
+        return found.path._replace(slack=found.path.slack + withheld)

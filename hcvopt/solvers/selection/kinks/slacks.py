@@ -1,0 +1,146 @@
+"""The smooth restatement: a slack s in place of max(a, b), and a penalty on (s - a)(s - b).
+
+It is made from the exact one, whose constraints become a <= s and b <= s. Where a smaller maximum
+is better, which is where an optimum can ride the kink, the slack is tight under any penalty.
+Elsewhere the penalty makes it tight but for a rounded corner, which vanishes as its weight grows.
+"""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.model.constraints import Constraint
+from hcvopt.model.core import Core
+from hcvopt.model.derivation import Derivation
+from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.pointwise import Pointwise
+from hcvopt.solvers.refinement.initial_guess import InitialGuess
+from hcvopt.solvers.refinement.scaling import scales_for
+from hcvopt.solvers.selection.kinks.template import rewrite, template_of
+from hcvopt.solvers.selection.restatement import core_on, extended
+from hcvopt.solvers.trajectories.sampling import arguments
+
+# A slack is this plus the kink's value over its size. It then lies from 1 to 3, so that the
+# methods scale it and its constraints by about 1, wherever a guess leaves it.
+OFFSET = 2.0
+
+
+class Pairs(NamedTuple):
+    """The kinks that have constraints. First come those met at a point, whose slack is a decision.
+
+    That of any other is a control.
+    """
+
+    places: np.ndarray  # (kinks, 2) among the graph's constraints
+    dates: np.ndarray  # of those met at a point, and infinite for the horizon
+    drifts: np.ndarray  # whether each depends on a state, and so on that state's error
+    branches: Pointwise
+
+
+class Constants(NamedTuple):
+    """The parameters that the smooth restatement adds, as numbers or as symbols."""
+
+    sizes: Any  # of each kink
+    margins: Any  # (kinks, 2) how far each branch is raised, relative to that size
+    weight: Any  # of the penalty, relative to the objective
+    cost: Any  # the objective's size
+    horizon: Any  # over which the penalty is averaged
+
+
+@per_graph
+def pairs_of(graph: Graph) -> Pairs:
+    places = np.flatnonzero([constraint.kink for constraint in graph.constraints]).reshape(-1, 2)
+    firsts = [graph.constraints[i] for i in places[:, 0]]
+    return Pairs(
+        places,
+        np.array([first.time or np.inf for first in firsts if first.kind == "terminal"]),
+        np.array([ca.depends_on(first.right, graph.x) for first in firsts]),
+        Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [_branches(graph)]),
+    )
+
+
+def _branches(graph: Graph) -> ca.SX:
+    return ca.vertcat(*(constraint.left for constraint in graph.constraints if constraint.kink))
+
+
+def sizes_of(core: Core, initial: InitialGuess) -> np.ndarray:
+    """A natural size for each kink, also where the guess leaves both its branches at 0."""
+    core, path = core.with_decisions(initial.decisions), initial.path(core)
+    scales, times = scales_for(core, path, initial, 1.0), path.edges
+    given = arguments(core, times, path.states(times), path.controls(times).clip(*core.bounds))
+    moves = np.concatenate([scales.states, scales.controls, scales.decisions])
+    (spans,) = _spans(core.graph, core.derivation)(*given, moves)
+    sizes = np.nan_to_num(spans, posinf=0).reshape(len(times), -1, 2).max(axis=(0, 2))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+@per_graph
+def _spans(graph: Graph, derivation: Derivation) -> Pointwise:
+    """Each branch's magnitude, or how far moves of the given sizes would take it, if further."""
+    branches = ca.substitute(_branches(graph), graph.p, derivation.chosen[len(graph.states) :])
+    decisions = ca.vertcat(graph.x, graph.p).elements()[graph.decision_slots]
+    variables = ca.vertcat(graph.x, graph.u, *decisions)
+    moves = ca.SX.sym("move", variables.numel())
+    spans = ca.fmax(ca.fabs(branches), ca.fabs(ca.jacobian(branches, variables)) @ moves)
+    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p, moves], [spans])
+
+
+def with_slacks(core: Core, given: Constants, decisions: np.ndarray) -> Core:
+    """At these decisions: the core's own, then those that the restatement adds."""
+    graph, (low, high) = _smooth(core.graph, core.derivation), core.bounds
+    own, added = np.split(decisions, [len(core.decisions)])
+    constants = np.concatenate([np.ravel(part) for part in given])
+    smooth = core_on(core.with_decisions(own), graph, constants, added, -np.inf, np.inf)
+    unbounded = np.full(len(graph.controls) - len(low), np.inf)
+    bounds = np.append(low, -unbounded), np.append(high, unbounded)
+    return smooth._replace(bounds=bounds, cache=core.cache.setdefault(graph, {}))
+
+
+@per_graph
+def _smooth(graph: Graph, derivation: Derivation) -> Graph:
+    """Only a constraint can have a date, so the penalty of a kink at a point is a decision too.
+
+    Those follow the slacks, and the rows that keep them up to their formulas follow all others.
+    """
+    template, places = template_of(graph, derivation), pairs_of(graph).places.tolist()
+    smooth, given, slacks, charges = _with_symbols(graph)
+    values = {
+        template.number_of(template.formulas["right", first]): size * (slack - OFFSET)
+        for (first, _), slack, size in zip(places, slacks, given.sizes, strict=True)
+    }
+    formulas, penalties = template.filled(values)[0], []
+    for pair, slack, size, margins in zip(places, slacks, *given[:2], strict=True):
+        penalty = given.weight
+        for i, margin in zip(pair, margins.elements(), strict=True):
+            branch = OFFSET + formulas["left", i] / size + margin
+            formulas["left", i], formulas["right", i] = branch, slack
+            penalty = penalty * (slack - branch)
+        penalties.append(penalty)
+    rewrite(smooth, formulas)
+    smooth.running += graph.sign * given.cost * sum(penalties[len(charges) :]) / given.horizon
+    smooth.terminal += graph.sign * given.cost * sum(charge - OFFSET for charge in charges)
+
+    rows: list[Constraint] = [
+        graph.constraints[first]._replace(left=OFFSET + penalty, right=charge)
+        for (first, _), penalty, charge in zip(places, penalties, charges, strict=False)
+    ]
+    ordered = (*smooth.of_kind("integral", "terminal"), *rows, *smooth.of_kind("path"))
+    smooth.constraints = tuple(constraint._replace(kink=False) for constraint in ordered)
+    return smooth
+
+
+def _with_symbols(graph: Graph) -> tuple[Graph, Constants, list[ca.SX], list[ca.SX]]:
+    """The extended graph, its constants, its slacks, and the penalties that are decisions."""
+    count, points = len(pairs_of(graph).places), len(pairs_of(graph).dates)
+    names = tuple(f"kink {i}" for i in range(3 * count + 3))
+    smooth, constants, decisions = extended(graph, names, names[: 2 * points])
+    sizes, margins, rest = ca.vertsplit(constants, [0, count, 3 * count, len(names)])
+    given = Constants(sizes.elements(), ca.vertsplit(margins, 2), *rest.elements())
+    controls, symbols = ca.SX.sym("s", count - points), decisions.elements()
+    smooth.u, smooth.controls = ca.vertcat(graph.u, controls), graph.controls + names[points:count]
+    smooth.held = {
+        slot: place + controls.numel() * (place >= len(graph.controls))
+        for slot, place in smooth.held.items()
+    }
+    return smooth, given, symbols[:points] + controls.elements(), symbols[points:]
