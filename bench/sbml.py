@@ -11,6 +11,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -26,8 +27,9 @@ from hcvopt.cli import main as command
 from hcvopt.cli.printing import print_rows
 
 EXPECTED_WITHIN = 1e-5
-# Each tool runs at the loosest of these tolerances that keeps every state this close to its peak.
-TOLERANCES = 10.0 ** -np.arange(3, 12.5, 0.5)
+# Each tool is timed at the loosest few tolerances that keep every state's error, against its
+# peak, within the equal error. Its fastest counts.
+TOLERANCES, TOLERANCES_TIMED = 10.0 ** -np.arange(3, 12.5, 0.5), 7
 EQUAL_ERROR = 1e-6
 REFERENCE_TOLERANCE = 1e-13
 TIMES, SCENARIOS, CHECKED_SCENARIOS = 101, 1024, 16
@@ -108,7 +110,7 @@ def _reported(path: Path, settings: dict[str, str]) -> dict[str, str]:
     return formulas
 
 
-def cpu_seconds(work: Callable[[], Any], budget: float = 0.1) -> float:
+def cpu_seconds(work: Callable[[], Any], budget: float = 0.02) -> float:
     """The least of as many warm runs as fit the budget, and of three at least."""
     taken: list[float] = []
     while len(taken) < 3 or sum(taken) < budget:
@@ -118,14 +120,18 @@ def cpu_seconds(work: Callable[[], Any], budget: float = 0.1) -> float:
     return min(taken)
 
 
-def loosest(run: Callable[[float], np.ndarray], reference: np.ndarray, peaks: np.ndarray) -> float:
+def fastest(
+    run: Callable[[float], Any], states: Callable[[Any], Any], known: np.ndarray, peaks: np.ndarray
+) -> tuple[float, float]:
+    """The seconds and the tolerance of the fastest run that is close enough to what is known."""
+    timed = []
     for tolerance in map(float, TOLERANCES):
-        try:
-            if (np.abs(run(tolerance) - reference) <= EQUAL_ERROR * peaks).all():
-                break
-        except RuntimeError:
-            continue
-    return tolerance
+        with suppress(RuntimeError):
+            if (np.abs(states(run(tolerance)) - known) <= EQUAL_ERROR * peaks).all():
+                timed.append((cpu_seconds(partial(run, tolerance)), tolerance))
+        if len(timed) == TOLERANCES_TIMED:
+            break
+    return min(timed)
 
 
 class RoadRunner:
@@ -197,17 +203,14 @@ def time_model(path: Path, horizon: float) -> tuple[float, float, float, float]:
 
     course = np.array(peer.course(REFERENCE_TOLERANCE))
     peaks, ends = np.abs(course).max(axis=0) + 1e-12, peer.ends(few, REFERENCE_TOLERANCE)
-    ours = loosest(lambda tol: single(tol).states.to_numpy(), course, peaks)
-    theirs = loosest(peer.course, course, peaks)
-    ours_each = loosest(lambda tol: batch(few, tol)[list(problem.states)].to_numpy(), ends, peaks)
-    theirs_each = loosest(partial(peer.ends, few), ends, peaks)
-    if (batch(few, ours_each)["method"] == "lsoda").any():
-        table = few  # Rows that run one by one gain nothing from a longer table.
+    _, tol = fastest(
+        partial(batch, few), lambda rows: rows[list(problem.states)].values, ends, peaks
+    )
     return (
-        cpu_seconds(partial(single, ours)),
-        cpu_seconds(partial(peer.course, theirs)),
-        cpu_seconds(partial(batch, table, ours_each)) / len(table),
-        cpu_seconds(partial(peer.ends, few, theirs_each)) / len(few),
+        fastest(single, lambda found: found.states.to_numpy(), course, peaks)[0],
+        fastest(peer.course, np.array, course, peaks)[0],
+        cpu_seconds(partial(batch, table, tol)) / len(table),
+        fastest(partial(peer.ends, few), np.array, ends, peaks)[0] / len(few),
     )
 
 

@@ -56,7 +56,9 @@ NEGATIVE_SHARE, EMPTY_SHARE = 1e-4, 1e-6
 # A simulation.
 #   segments  (segment_count, size) start, end, whether to report at the end, then the signals
 #   trail     (scenarios, trail_size, states + sums + 1) state and time after each step, or null
-SIMULATION = _record("segments segment_count size reports trail trail_size max_steps", "tol")
+SIMULATION = _record(
+    "segments segment_count size reports trail trail_size max_steps", "tol stiff_ahead"
+)
 
 # A model that is observed. hcvopt.codegen.observation defines its functions.
 #   states    counts the `totals` too, which come last, and begin again after each report

@@ -19,8 +19,8 @@ from hcvopt_kernels.memory import call, copy, doubles, load_columns, store_colum
 from hcvopt_kernels.signs import least_peak, noted
 
 UNRESOLVED, NOT_FINITE, STIFF = map(float, (Status.UNRESOLVED, Status.NOT_FINITE, Status.STIFF))
-# Stiffness is worth a look after so many steps, and worth leaving with so many more ahead.
-STIFF_AFTER, STIFF_AHEAD = 300.0, 3000.0
+# Stiffness is worth a look after so many steps.
+STIFF_AFTER = 300.0
 # The shortest step, as a fraction of the horizon, and how often it may be taken regardless.
 SHORTEST, MAX_FORCED = 1e-14, 500.0
 
@@ -142,7 +142,8 @@ def run(
                 steps += where(active, 1.0, 0.0)
                 weary = active & (steps > STIFF_AFTER)
                 if anywhere(weary | desperate):
-                    limited = at_stability_limit(model, y, h) & (horizon - t > STIFF_AHEAD * h)
+                    far = horizon - t > simulation.stiff_ahead * h
+                    limited = at_stability_limit(model, y, h) & far
                     strain = where(
                         weary & accepted, where(limited, strain + 1.0, 0.9 * strain), strain
                     )

@@ -11,7 +11,7 @@ from hcvopt.model import sections as check
 from hcvopt.model.expression import canonical
 from hcvopt.model.files import PERIOD_HEADER, TIME_HEADERS
 from hcvopt.model.indices import stem_of
-from hcvopt.model.problem import Problem, control_bounds, decision_bounds, value_vector
+from hcvopt.model.problem import Problem, value_vector
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, basis, merged, points_in, subdivided
 
@@ -31,18 +31,24 @@ def policy_of(problem: Problem, controls: Any, tol: float) -> tuple[Curve, np.nd
     Whoever evaluates the controls clips them to their bounds.
     """
     span = _Span(problem.start_time, np.array([0.0, value_vector(problem)[-1]]))
-    rest = np.clip(0.0, *control_bounds(problem))
+    if controls is None:
+        levels, decisions = _at_rest(problem.controls), _at_rest(problem.decisions)
+        return Curve(span.ends, np.array([[[*levels.values()]]])), np.array([*decisions.values()])
     columns = {
-        name: Curve.constant(span.ends, level[None])
-        for name, level in zip(problem.controls, rest, strict=True)
+        name: Curve.constant(span.ends, np.array([level]))
+        for name, level in _at_rest(problem.controls).items()
     }
-    levels = dict(zip(problem.decisions, np.clip(0.0, *decision_bounds(problem)), strict=True))
+    levels = _at_rest(problem.decisions)
     for name, given in _by_cell(problem, _by_name(problem, controls)).items():
         if name in levels:
             levels[name] = _decision(given, name, problem.decisions[name])
         else:
             columns[name] = _curve(given, name, problem.controls[name], span, tol)
     return _side_by_side([*columns.values()], span.ends), np.array([*levels.values()], float)
+
+
+def _at_rest(bounds: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    return {name: float(min(max(0.0, low), high)) for name, (low, high) in bounds.items()}
 
 
 def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
@@ -99,8 +105,6 @@ def _decision(given: Any, name: str, bounds: tuple[float, float]) -> float:
 
 
 def _by_name(problem: Problem, controls: Any) -> Mapping[Any, Any]:
-    if controls is None:
-        return {}
     if isinstance(controls, Mapping):
         return controls
     if isinstance(controls, str):

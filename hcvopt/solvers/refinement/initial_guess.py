@@ -28,6 +28,8 @@ _RAMPS = np.array([[0.1, 0.6], [0.8, 0.3]])
 _CELLS_PER_STEP, _FIRST_CELLS = 0.6, (20, 48)
 # The share of those cells that is spread evenly, as the optimum may be busy where the guess is not.
 _EVEN_SHARE = 0.4
+# A model is stiff, for the solvers, if stability would ask for a mesh of so many more steps.
+_STIFF_AHEAD = 3000
 
 
 class InitialGuess(NamedTuple):
@@ -104,7 +106,8 @@ def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     start = start and start.stretched(values[-1])
     levels = _spread(trial_levels(core)) if start is None else np.zeros((1, len(core.controls)))
     plan, rows = plan_segments(core, start), scenario_rows(core, levels)
-    runs = integrate(core, plan, rows, _TOL, trail=_TRAIL + 2 * len(plan.segments))
+    trail_size = _TRAIL + 2 * len(plan.segments)
+    runs = integrate(core, plan, rows, _TOL, trail=trail_size, stiff_ahead=_STIFF_AHEAD)
     sound = runs.status == 0
     if not sound.any():
         ends, best = np.array([0.0, values[-1]]), runs.endings[:, -2].argmax()

@@ -79,6 +79,8 @@ def integrate_within(
         fine = run(rows, local, pieces)
         of_states, of_objective = _errors(fine, coarse, rows)
         errors = np.where(fine.status + coarse.status > 0, np.inf, np.fmax(of_states, of_objective))
+        if errors.max(initial=0) <= tol:
+            return fine, errors
         # An objective that cancels to zero has no relative accuracy to reach.
         cancels = (local < _ROUNDED_OBJECTIVE) & (of_states <= tol) & (errors < np.inf)
         met = (errors <= tol) | cancels

@@ -8,12 +8,18 @@ from hcvopt.codegen.entries import address, entry, workspace
 from hcvopt.codegen.programs import simulation_model
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
+from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import SIMULATION, Status, workspace_rows
 
 MAX_STEPS = 2_000_000
+# Steps limited by stability are given up only with so many ahead, as one implicit step, which is
+# driven from Python, takes as long as a hundred of them.
+_STIFF_AHEAD = 30_000
 _NO_TIMES = np.empty(0)
+# How many plans a problem keeps, and of how many edges, so that they take little memory.
+_MOST_KEPT, _LONGEST_KEPT = 16, 2_000
 
 
 class SegmentPlan(NamedTuple):
@@ -61,6 +67,21 @@ def plan_segments(
 ) -> SegmentPlan:
     """Segments that end at every knot and time to report. With no schedule, levels are used."""
     line = timeline(core).edges
+    if schedule is not None or core.tables or len(line) + len(times) > _LONGEST_KEPT:
+        return _planned(core, line, schedule, times, pieces)
+    # For a small model, planning takes longer than integrating.
+    kept = core.cache.setdefault("plans", {})
+    key = pieces, *(part.tobytes() for part in (line, times, *core.bounds))
+    if (plan := kept.get(key)) is None:
+        if len(kept) >= _MOST_KEPT:
+            kept.clear()
+        plan = kept[key] = _planned(core, line, None, times, pieces)
+    return plan
+
+
+def _planned(
+    core: Core, line: np.ndarray, schedule: Curve | None, times: np.ndarray, pieces: int
+) -> SegmentPlan:
     edges = merged(line, times, _NO_TIMES if schedule is None else schedule.edges)
     edges = subdivided(edges, pieces) if pieces > 1 else edges
     m, widths = len(core.controls), np.diff(edges)[:, None]
@@ -95,22 +116,35 @@ def scenario_rows(core: Core, levels: np.ndarray) -> np.ndarray:
     return rows
 
 
+@per_graph
+def _compiled(graph: Graph, width: int, scheduled: bool) -> tuple[np.ndarray, int]:
+    """The model for the kernel, and the size of its workspace."""
+    model = simulation_model(graph, width, scheduled)
+    return model, width * workspace_rows(model[0])
+
+
 def integrate(
-    core: Core, plan: SegmentPlan, rows: np.ndarray, tol: float, width: int = 1, trail: int = 0
+    core: Core,
+    plan: SegmentPlan,
+    rows: np.ndarray,
+    tol: float,
+    width: int = 1,
+    trail: int = 0,
+    stiff_ahead: int = _STIFF_AHEAD,
 ) -> Runs:
     """Integrate each row of values with this local tolerance, keeping its first `trail` steps."""
     count, n = len(rows), len(core.states)
-    model = simulation_model(core.graph, width, plan.scheduled)
+    model, space = _compiled(core.graph, width, plan.scheduled)
     columns = np.ascontiguousarray(rows.T)
     endings, reports = np.empty((n + 5, count)).T, np.empty((count, len(plan.times), n + 1))
     trails = np.full((count, trail, n + 2), np.nan)
     segments, limit = plan.segments, MAX_STEPS + 4 * len(plan.segments)
     record = address(segments), *segments.shape, len(plan.times), address(trails), trail
-    settings = np.array([(*record, limit, tol)], SIMULATION)
+    settings = np.array([(*record, limit, tol, stiff_ahead)], SIMULATION)
     entry("simulate", width)(
         address(model),
         address(settings),
-        workspace(width * workspace_rows(model[0])),
+        workspace(space),
         address(columns),
         count,
         address(reports),
@@ -118,7 +152,7 @@ def integrate(
     )
     status = endings[:, -3]
     runs = Runs(endings, reports, trails, status == Status.STIFF)
-    if runs.implicit.any():
+    if np.count_nonzero(runs.implicit):
         from hcvopt.solvers.simulation.implicit import integrate_implicitly
 
         for i in np.flatnonzero(runs.implicit):

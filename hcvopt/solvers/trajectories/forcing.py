@@ -102,7 +102,8 @@ def forcing(graph: Graph) -> Forcing:
 
 def forcing_in(graph: Graph, formulas: ca.SX) -> Forcing:
     symbols = [graph.t, graph.w, graph.p, graph.x, graph.u]
-    function = ca.Function("f", symbols, [formulas])
+    # A switch that is written twice is one switch, not a pulse of no length.
+    function = ca.Function("f", symbols, [formulas], {"cse": True})
     nodes, waves, feedback_jump = function.instructions_sx(), [], False
     groups: dict[int, list[tuple[ca.SX, bool]]] = {}  # by depth, and 0 for the straight ones
     held: dict[int, _Dependence] = {}  # by CasADi's register

@@ -95,7 +95,7 @@ def increasing_times(
         raise ProblemError(f"{place}: expected a list of times, not {given!r:.60}.") from None
     if times.ndim > 1 or not times.size or not np.isfinite(times).all():
         raise ProblemError(f"{place}: expected a list of finite times.")
-    if (np.diff(times) <= 0).any():
+    if (times[1:] <= times[:-1]).any():
         raise ProblemError(f"{place}: the times must increase.")
     if times[0] < start or times[-1] > end + 1e-12 * (end - start):
         outside = times[0] if times[0] < start else times[-1]

@@ -81,3 +81,21 @@ def test_a_negative_compartment_is_warned_of():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ProblemError, match=message):
         hcvopt.simulate(STIFF, **arguments)
+
+
+def test_a_kept_plan_serves_only_the_same_times_dates_and_bounds():
+    problem = hcvopt.Problem(
+        horizon=4,
+        states={"x": 0},
+        parameters={"date": 1, "least": 1},
+        controls={"u": ["least", 9]},
+        dynamics={"x": "u*step(t - date)"},
+    )
+    for values, times, expected in [
+        ({}, [2, 4], [1, 3]),
+        ({}, [3, 4], [2, 3]),
+        ({"date": 2.5}, [3, 4], [0.5, 1.5]),
+        ({"least": 0.5}, [3, 4], [1, 1.5]),
+    ]:
+        found = hcvopt.simulate(problem.with_values(**values), times=times)
+        assert list(found.states["x"]) == pytest.approx(expected)
