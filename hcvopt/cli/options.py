@@ -80,10 +80,14 @@ def posed(problem: "Problem", controls: Iterable[str] | None, cost: str | None) 
             for end in ends
         ]
     try:
-        problem = problem.with_controls(**bounds) if bounds else problem
+        changed = problem.with_controls(**bounds) if bounds else problem
     except ProblemError as error:
         raise ProblemError(f"--control: {error}") from None
-    return problem if cost is None else problem.replace(objective={"running": cost})
+    for name, (low, high) in changed.controls.items():
+        rest = min(max(0.0, low), high)
+        if name not in problem.controls and rest != problem.parameters.get(name):
+            notice(f"note: 'without intervention' now means {name} = {rest:g}, not its old value.")
+    return changed if cost is None else changed.replace(objective={"running": cost})
 
 
 def choose(name: str, options: Mapping[str, Any], flag: str) -> Any:

@@ -31,7 +31,8 @@ def test_a_refused_model_writes_nothing(run):
 
 def test_each_command_poses_the_same_problem(run, model):
     posed = model.with_controls(beta=(0.1, 0.3)).replace(objective={"running": COST})
-    run("import sir.xml posed --horizon 60 --control beta=0.1,0.3 --cost", COST)
+    noted = run("import sir.xml posed --horizon 60 --control beta=0.1,0.3 --cost", COST).err
+    assert "'without intervention' now means beta = 0.1" in noted
     run("import sir.xml --horizon 60")
     run("new copy --from sir.toml --control beta=1/10,0.3 --cost", COST)
     assert hcvopt.load("posed.toml") == posed == hcvopt.load("copy.toml").replace(name=posed.name)
