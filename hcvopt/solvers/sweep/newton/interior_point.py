@@ -82,14 +82,17 @@ class InteriorPoint:
             return None
         if barrier > self._last_barrier:
             self._lower_barrier()
-        elif length == 1 and self.now.residual < _ALL_HOLD * barrier + self._noise():
+        elif length == 1 and self.now.residual + self.now.gap < _ALL_HOLD * barrier + self._noise():
             return Ending.CONVERGED
         return None
 
-    def go_further(self) -> None:
-        """After convergence, let the barrier fall once more."""
+    def go_further(self, least_barrier: float) -> bool:
+        """After convergence, let the barrier fall once more, if it can."""
+        if _FALL**2 * self._last_barrier < least_barrier / 2:
+            return False
         self._last_barrier *= _FALL**2
         self._lower_barrier()
+        return True
 
     def _noise(self) -> float:
         return _RESIDUAL_NOISE * self.program.cells * max(1.0, self.now.largest)

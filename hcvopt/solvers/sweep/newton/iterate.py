@@ -84,7 +84,7 @@ class Transcribed:
         weights = np.zeros((cells, len(RADAU), len(core.graph.constraints)))
         weights[self._rows] = 1 / np.bincount(rows.constraint)[rows.constraint]
         # Not by time, as a whole price may fall on one point of a short cell.
-        weights[..., self._first_path :] = 1 / (cells * len(RADAU))
+        weights[..., self._first_path :] = WEIGHTS[:, None] / cells
         final = np.zeros_like(self._spans)
         final[-1, -1] = 1.0
         clock, stretch = clock_of(core, edges, self.stretch)
@@ -196,11 +196,12 @@ class Transcribed:
         slacks = points[..., self._part.slacks] * self._activity(points)[0] * self._weights
         return float(slacks[..., bounds].sum())
 
-    def path(self, now: Outcome) -> Path:
+    def path(self, now: Outcome, reach: float = np.inf) -> Path:
+        """The iterate. A control is put on the bound that it presses on, if within `reach`."""
         core, part, scales, edges = self.core, self._part, self.scales, self.mesh.edges
         points, n, size = self.program.points(), len(core.states), len(self._sizes)
         tight, loose = self._activity(points)
-        others, count = self._on_bounds(points, tight), len(self._units)
+        others, count = self._on_bounds(points, tight, reach), len(self._units)
         decisions = others[0, 0, : len(core.graph.decisions)].copy()
         if self.stretch:
             edges = edges + others[0, 0, len(decisions)] * self.stretch.rates(edges)
@@ -239,14 +240,14 @@ class Transcribed:
         equalities = points[..., part.slacks] == 1
         return _CLEARLY * slacks < multipliers, (_CLEARLY * multipliers < slacks) & ~equalities
 
-    def _on_bounds(self, points: np.ndarray, tight: np.ndarray) -> np.ndarray:
+    def _on_bounds(self, points: np.ndarray, tight: np.ndarray, reach: float) -> np.ndarray:
         """The others in the problem's units, and on their bounds where they press on them."""
         size, count = len(self._sizes), len(self._units)
         others = self._offsets + points[..., size : size + count] * self._units
-        constant = np.arange(count) < count - len(self.core.controls)
+        reaches = np.where(np.arange(count) < count - len(self.core.controls), _HAIR, reach)
         for side, bound in enumerate(self._bounds):
             rows = slice(side * count, (side + 1) * count)
-            near = ~constant | (points[..., self._part.slacks][..., rows] < _HAIR)
+            near = points[..., self._part.slacks][..., rows] < reaches
             others = np.where(tight[..., rows] & near, bound, others)
         return others.clip(*self._bounds)
 

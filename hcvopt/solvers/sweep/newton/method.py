@@ -18,8 +18,8 @@ _COLD, _WARM = 1e-2, 1e-5
 # The last is this share of `tol`, as each bound and constraint withholds that much.
 _LAST_SHARE, _LEAST_BARRIER = 1e-3, 1e-14
 # Controls are put on the bounds that they press on, which the states do not follow. While that
-# moves them by more than this share of `tol`, the barrier falls further, at most so many times.
-_SNAP, _MORE_FALLS = 0.3, 2
+# moves them by more than this share of `tol`, the barrier falls further.
+_SNAP = 0.3
 # A mesh that takes more iterations is better left for another mesh or another start.
 _MAX_ITERATIONS = 400
 _FAILURES = {
@@ -51,31 +51,34 @@ class NewtonSweep:
         return -(-cells // WIDTH) * WIDTH
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        warm = not np.isnan(guess.cost)
+        tol, warm = self.options.tol, not np.isnan(guess.cost)
         scales = (self._scales if warm else None) or scales_for(self.core, guess, self.initial, 1.0)
         self._scales = scales if warm else None
         scales = scales._replace(cost=size)
         barrier = min(max(_WARM, guess.slack / size), _COLD) if warm else _COLD
         problem = Transcribed(self.core, mesh, scales, self.stretch, self._compartments)
         now = problem.start(guess, barrier)
-        tol = self.options.tol
         last_barrier = max(_LAST_SHARE * tol, _LEAST_BARRIER)
-        falls = _MORE_FALLS * (last_barrier > _LEAST_BARRIER / _LAST_SHARE)
-        search, ending = InteriorPoint(problem.program, now, barrier, last_barrier), None
+        search, allowed = InteriorPoint(problem.program, now, barrier, last_barrier), _SNAP * tol
         try:
-            for _ in range(_MAX_ITERATIONS):
-                allowance.iterations += allowance.iterations_left(1)
-                ending = search.iterate()
-                if ending is Ending.CONVERGED and falls and problem.shortfall() > _SNAP * tol:
-                    search.go_further()
-                    ending, falls = None, falls - 1
-                if ending:
-                    break
+            ending = _iterated(search, allowance)
+            while (far := ending is Ending.CONVERGED and problem.shortfall() > allowed) and (
+                search.go_further(_LEAST_BARRIER)
+            ):
+                ending = _iterated(search, allowance)
         except SolveError as limit:
             limit.last_iterate = problem.path(search.now)
             raise
-        path = problem.path(search.now)
+        path = problem.path(search.now, allowed if far else np.inf)
         if ending is Ending.CONVERGED:
             return path
         cause, status = _FAILURES[ending]
         raise SolveError(cause, "Give a `start`, or try the other method.", status, path)
+
+
+def _iterated(search: InteriorPoint, allowance: Allowance) -> Ending | None:
+    for _ in range(_MAX_ITERATIONS):
+        allowance.iterations += allowance.iterations_left(1)
+        if ending := search.iterate():
+            return ending
+    return None

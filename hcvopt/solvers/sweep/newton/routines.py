@@ -19,8 +19,8 @@ from hcvopt_kernels.newton_layout import SUMS, TALLIES, WIDTH
 
 # So many slacks share one logarithm. More could underflow.
 _FACTORS = 8
-# Each multiplier takes its whole step, unless that leaves less than this share of it.
-_LEAST_KEPT = 0.01
+# Each multiplier takes its whole step, or keeps this share if that would change its sign.
+_KEPT = 0.01
 
 
 class Settings(NamedTuple):
@@ -242,7 +242,8 @@ class _Formulas:
         slacks = self._each_row(ca.fmax(point.slacks + settings.length * move.slacks, -rows), 1)
         slacks += 1 - self.on
         central = settings.barrier * self.weights / slacks
-        free = ca.fmax(point.multipliers + move.multipliers, _LEAST_KEPT * point.multipliers)
+        free = point.multipliers + move.multipliers
+        free = ca.if_else(free > 0, free, _KEPT * point.multipliers)
         free = ca.fmin(ca.fmax(free, central / settings.spread), central * settings.spread)
         multipliers = self._each_row(free, point.multipliers + settings.length * move.multipliers)
         costates = point.costates + settings.length * (move.costates - point.costates)
