@@ -81,7 +81,7 @@ def run(
         with closing(finished), _progress(kept, len(table)) as advance:
             for i, (results, remarks) in finished:
                 joined = parts[i].join(results[[*headers]].rename(columns=headers))
-                noted = {remark: results.index[at].tolist() for remark, at in remarks.items()}
+                noted = {remark[:]: results.index[at].tolist() for remark, at in remarks.items()}
                 folder.write(missing[i], joined, noted)
                 advance(len(results))
     _conclude(folder, len(table) - kept, as_json)

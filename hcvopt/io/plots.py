@@ -211,7 +211,7 @@ def _draw(
         panel.set_ylabel(plain(labels.get(names[0], names[0]), 26))
     elif strata:
         panel.set_ylabel(plain(labels.get(stem, stem), 26))
-        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         panel.legend(fontsize=7, frameon=False, ncols=3, handlelength=1, columnspacing=1, **above)
     elif len(names) <= _MAX_LEGEND:
         panel.set_ylabel(kind)

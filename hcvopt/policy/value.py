@@ -1,15 +1,17 @@
 """ValueFunction: the optimum as a differentiable function of chosen values."""
 
 import threading
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from hcvopt.errors import ProblemError, SolveError
+from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.problem import Problem, slot_of, value_vector
 from hcvopt.policy.arguments import finite_array
 from hcvopt.solvers.entry.solve import require_solvable, solve_from
+from hcvopt.solvers.results.remarks import infinite_slope, warn_of_negatives
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.trajectories.options import from_keywords
 
@@ -38,7 +40,10 @@ class ValueFunction:
 
     def __call__(self, values: Any) -> tuple[float, np.ndarray]:
         solution = self.solve(values)
-        return solution.objective, solution._gradient[self._slots] + 0.0
+        gradient = solution._gradient[self._slots] + 0.0
+        for i in np.flatnonzero(~np.isfinite(gradient)):
+            warnings.warn(infinite_slope(self.names[i]).text(), ModelWarning, stacklevel=2)
+        return solution.objective, gradient
 
     def solve(self, values: Any) -> Solution:
         """The whole Solution at these values, given in the order of `names` or by name."""
@@ -51,6 +56,7 @@ class ValueFunction:
                 raise
             # After a long step, the last policy may be a worse start than none.
             solution = solve_from(problem, self._options, None)
+        warn_of_negatives(problem, solution._outline, stacklevel=2)
         if self._warm:
             self._local.last = solution
         return solution

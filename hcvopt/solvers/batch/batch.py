@@ -79,7 +79,9 @@ def solve_table(
     changes, labels = read_scenarios(problem, scenarios, {*_SOLVE_OUTCOME, *slopes})
     own_bounds = bool(bounding_columns(problem, changes))
     job = job._replace(problem=without_replaced_formulas(problem, changes), own_bounds=own_bounds)
-    chunks = in_chunks(job, changes, len(problem.states), threads, executor, slow=not job.in_lanes)
+    chunks = in_chunks(
+        job.run, changes, len(problem.states), threads, executor, slow=not job.in_lanes
+    )
     found = Solved(*map(np.concatenate, zip(*chunks, strict=True)))
     columns = _outcome(found.objective, found.status, found.method, SOLVERS)
     columns |= {"error_estimate": found.error, "iterations": found.iterations}
@@ -125,7 +127,7 @@ def simulate_batch(
     for own, members in alike_in_bounds(problem, changes):
         part = changes._replace(numbers=changes.numbers[members])
         job = SimulationJob(own, *_shared_policy(own, controls, part, tol), at, tol)
-        chunks += in_chunks(job, part, len(problem.states), threads, executor)
+        chunks += in_chunks(job.run, part, len(problem.states), threads, executor)
         order.append(members)
     found = Simulated(*(np.concatenate(parts, axis=-1) for parts in zip(*chunks, strict=True)))
     if len(order) > 1:
@@ -157,16 +159,16 @@ def _simulated_frame(
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    outcome = found[:3]
+    objective, status, method = found[:3]
     if len(times):
         index = pd.MultiIndex.from_product([labels.index.to_flat_index(), times])
         labels = labels.iloc[np.repeat(np.arange(len(labels)), len(times))]
         labels = labels.set_axis(index.set_names(["scenario", "time"]))
-        outcome = np.repeat(found.objective, len(times)), *np.repeat(found[1:3], len(times), axis=1)
+        objective, status, method = (np.repeat(part, len(times)) for part in found[:3])
     names = [f"final {name}" if name in _OUTCOME else name for name in problem.states]
     states = found.states.swapaxes(1, 2).reshape(len(names), -1)
     columns = dict(zip(beside(names, labels.columns), states, strict=True))
-    return _frame(labels, _outcome(*outcome, INTEGRATORS) | columns)
+    return _frame(labels, _outcome(objective, status, method, INTEGRATORS) | columns)
 
 
 def _negative_rows(problem: Problem, negative: np.ndarray) -> Remarks:

@@ -62,7 +62,8 @@ def read_scenarios(
     table, ranges = _as_frame(problem, scenarios), _ranges(problem, with_controls)
     spelt = {canonical(name): name for name in ranges}
     columns: dict[str, np.ndarray] = {}
-    labels, breadths = [], {}
+    breadths: dict[str, int] = {}
+    labels = []
     for position, (header, column) in enumerate(table.items()):
         cells = problem.graph.strata.cells(str(header), "scenarios")
         if canonical(cells[0]) not in spelt:

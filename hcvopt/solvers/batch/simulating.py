@@ -37,7 +37,7 @@ class SimulationJob(NamedTuple):
     times: np.ndarray
     tol: float
 
-    def __call__(self, changes: Changes) -> Simulated:
+    def run(self, changes: Changes) -> Simulated:
         core, rows = core_of(self.problem), changes.rows(self.problem, self.levels)
         n, count = len(core.states), len(rows)
         objective, states = (

@@ -55,7 +55,7 @@ class SolveJob(NamedTuple):
         unseen = self.gradient and needs_path(core.graph)
         return suits_sequence(core, options) and not unseen
 
-    def __call__(self, changes: Changes) -> Solved:
+    def run(self, changes: Changes) -> Solved:
         (core, options), in_lanes = lowered(self.problem, self.options), self.in_lanes
         rows = np.ascontiguousarray(changes.rows(self.problem))
         found = self._blank(len(rows), in_lanes)
@@ -64,7 +64,7 @@ class SolveJob(NamedTuple):
             with suppress(SolveError):  # Each row then meets it again, singly.
                 self._side_by_side(alike, options, rows, members, changes, found)
         limits = np.isnan(found.gradient).any(axis=1)
-        for i in np.flatnonzero((found.status != Status.CONVERGED) | limits):
+        for i in np.flatnonzero((found.status != Status.CONVERGED) | limits).tolist():
             tried = in_lanes and found.status[i] != Status.CONVERGED
             self._singly(changes.of_row(i), tried, found, i)
         starts = rows[:, : len(core.states)]
@@ -83,6 +83,7 @@ class SolveJob(NamedTuple):
             objective, status, method, error, iterations, marks, decisions, gradient, solutions
         )
 
+    @np.errstate(all="ignore")  # A row that has no value gets a status.
     def _side_by_side(
         self,
         core: Core,

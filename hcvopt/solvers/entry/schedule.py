@@ -58,7 +58,8 @@ def schedule_of(problem: Problem, controls: Any, tol: float) -> Curve:
 def _by_cell(problem: Problem, controls: Mapping[Any, Any]) -> dict[str, Any]:
     """What is given for each cell. A name for fewer cells overrides one for more."""
     strata, known = problem.graph.strata, (*problem.controls, *problem.decisions)
-    spelt, found = {canonical(name): name for name in known}, {}
+    spelt = {canonical(name): name for name in known}
+    found: dict[str, Any] = {}
     cells = {key: strata.cells(str(key), "controls") for key in controls}
     for key in sorted(controls, key=lambda key: -len(cells[key])):
         if canonical(cells[key][0]) not in spelt:

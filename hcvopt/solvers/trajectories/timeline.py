@@ -50,7 +50,11 @@ def unresolved_rows(core: Core, rows: np.ndarray) -> np.ndarray:
         blurred = _kept_timeline(core).blurred
     except SolveError:
         return np.ones(len(rows), bool)
-    return _rounding_effects(core, rows, *blurred).any(-1) if blurred else np.zeros(len(rows), bool)
+    return (
+        _rounding_effects(core, rows, *blurred).max(-1) > 0
+        if blurred
+        else np.zeros(len(rows), bool)
+    )
 
 
 def _kept_timeline(core: Core) -> Timeline:

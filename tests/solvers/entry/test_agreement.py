@@ -132,6 +132,8 @@ def test_a_batch_names_the_rows_that_turn_negative(run):
         with pytest.warns(ModelWarning, match="'S' is negative from about t = 49") as caught:
             entry(problem)
         assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(ModelWarning, match="'S' is negative from about t = 49"):
+        hcvopt.ValueFunction(problem, "beta")([0.2])
 
     table.to_csv("rows.csv", index=False)
     for _ in "begun", "resumed":
