@@ -15,6 +15,7 @@ _HOMES = {
     "register": "model.registry",
     "read_sbml": "sbml.reader",
     "explain": "documents.explain",
+    "plot_flows": "documents.diagram",
     "report": "documents.report",
     "Solution": "solvers.results.solution",
     "crosscheck": "solvers.entry.crosscheck",

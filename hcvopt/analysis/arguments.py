@@ -39,6 +39,14 @@ def as_table(table: Any, place: str) -> pd.DataFrame:
     return frame
 
 
+def by_cell(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
+    """The table with a column for each cell. A header such as `S` or `S[high]` sets all its own."""
+    if not problem.indices:
+        return table
+    columns = problem.graph.strata.assign({header: i for i, header in enumerate(table.columns)})
+    return table.iloc[:, list(columns.values())].set_axis(list(columns), axis=1)
+
+
 def floats(column: pd.Series, place: str) -> np.ndarray:
     """A column as numbers, with NaN where one is missing."""
     if column.dtype.kind in "cmM":

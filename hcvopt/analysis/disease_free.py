@@ -9,12 +9,14 @@ import numpy as np
 from hcvopt.analysis.frozen import Frozen, Function, function_of, held_symbols, tallies
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.model import sections
+from hcvopt.model.epidemic import by_state, infected_cells, new_infections
 from hcvopt.model.graph import Graph, per_graph
+from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem
 
 _ADVICE = (
     "To compute R0 at a state of your choice, give it: disease_free={{'{0}': VALUE}} in Python, "
-    "--disease-free {0}=VALUE on the command line, or disease_free = {{ {0} = VALUE }} under "
+    "--disease-free {0}=VALUE on the command line, or disease_free = {{ {1} = VALUE }} under "
     "[epidemic]. VALUE is a number, or a formula in quotes."
 )
 
@@ -24,7 +26,7 @@ class NoDiseaseFreeState(ProblemError):
 
 
 def infected_mask(problem: Problem) -> np.ndarray:
-    return np.isin(list(problem.states), problem.epidemic.get("infected", ()))
+    return np.isin(list(problem.states), infected_cells(problem))
 
 
 def new_infection_texts(problem: Problem) -> tuple[str, ...]:
@@ -36,7 +38,8 @@ def new_infection_texts(problem: Problem) -> tuple[str, ...]:
                 'infections into each, as in [epidemic] infected = ["E", "I"] and '
                 'new_infections = { E = "beta*S*I/N" }.'
             )
-    return tuple(problem.epidemic["new_infections"].get(name, "0") for name in problem.states)
+    texts = new_infections(problem)
+    return tuple(texts.get(name, "0") for name in problem.states)
 
 
 def disease_free_states(model: Frozen, given: Any = None) -> tuple[np.ndarray, list[str]]:
@@ -80,7 +83,10 @@ def disease_free_states(model: Frozen, given: Any = None) -> tuple[np.ndarray, l
             cause = f"without infection {names[i]} grows without bound"
         else:
             cause = f"without infection {names[i]} never settles"
-        return f"No disease-free equilibrium exists: {cause}. {_ADVICE.format(names[i])}"
+        advice = _ADVICE.format(names[i], f'"{names[i]}"' if "[" in names[i] else names[i])
+        if imported[row].any():
+            advice = f"If infection comes in from outside, set that rate to 0. {advice}"
+        return f"No disease-free equilibrium exists: {cause}. {advice}"
 
     failed = ~at_rest | extinct | (unusable | imported | negative).any(axis=1)
     return x, [reason(row) if failed[row] else "" for row in range(len(x))]
@@ -88,16 +94,15 @@ def disease_free_states(model: Frozen, given: Any = None) -> tuple[np.ndarray, l
 
 def given_states(problem: Problem, given: Any) -> Mapping[str, str]:
     """The formulas for the disease-free state: those `given`, over the problem's own."""
-    own = problem.epidemic.get("disease_free", {})
+    own = by_state(problem, problem.epidemic.get("disease_free", {}), "epidemic.disease_free")
     if given is None:
         return own
-    chosen = sections.table_of(sections.formula)(given, "disease_free")
-    for name, text in chosen.items():
-        if name not in problem.states:
-            hint = suggestion(name, problem.states)
+    chosen = sections.table_of(sections.formula, names=False)(given, "disease_free")
+    for name in chosen:
+        if problem.graph.strata.cells(name, "disease_free")[0] not in problem.states:
+            hint = suggestion(name, map(stem_of, problem.states))
             raise ProblemError(f"disease_free: '{name}' is not a state.{hint}")
-        problem.graph.lower(text, f"disease_free.{name}")
-    return {**own, **chosen}
+    return own | by_state(problem, chosen, "disease_free")
 
 
 @per_graph

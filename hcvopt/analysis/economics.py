@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import as_table, named_strategy
+from hcvopt.analysis.arguments import as_table, by_cell, named_strategy
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
-from hcvopt.model.problem import Problem
+from hcvopt.model.doubts import about_discount
+from hcvopt.model.problem import Problem, with_tallies
 from hcvopt.solvers.batch.batch import simulate_batch
 from hcvopt.solvers.entry.simulate import simulate
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
@@ -39,11 +40,13 @@ def evaluate_strategies(
     """
     require_problem(problem)
     require_economics(problem)
+    for doubt in about_discount(problem):
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
     ledger, accounts = _with_accounts(problem)
     policies = named_policies(problem, strategies)
     if draws is not None:
-        draws = as_table(draws, "draws").reset_index(drop=True)
-        for name in draws.columns.intersection(list(problem.controls)):
+        draws = by_cell(problem, as_table(draws, "draws")).reset_index(drop=True)
+        for name in draws.columns.intersection([*problem.controls, *problem.decisions]):
             raise ProblemError(f"draws: '{name}' is a control, which the strategies set.")
     tables = []
     for name, controls in policies.items():
@@ -64,8 +67,8 @@ def economic_value(problem: Problem, key: str) -> float | None:
     """The discount rate or the GDP per head under [economics], at the start."""
     if key not in problem.economics:
         return None
-    x, u = np.array(list(problem.states.values())), np.zeros(len(problem.controls))
-    return float(evaluate(core_of(problem), [problem.economics[key]], np.zeros(()), x, u)[0])
+    core = core_of(problem)
+    return float(evaluate(core, [problem.economics[key]], np.zeros(()), core.x0, core.rest)[0])
 
 
 def require_economics(problem: Problem) -> None:
@@ -87,18 +90,10 @@ def _with_accounts(problem: Problem) -> tuple[Problem, dict[str, str]]:
     while any(name.startswith(prefix) for name in problem.graph.names):
         prefix += "_"
     accounts = {f"{prefix}{i}": column for i, column in enumerate(rates)}
-    clock = f"{prefix}clock"  # The problem may use the name t for something else.
-    discount = f"exp(-({economics.get('discount', 0)})*{clock})"
+    discount = f"exp(-({economics.get('discount', 0)})*(time() - {problem.start_time!r}))"
     added = {name: f"{discount}*({rates[column]})" for name, column in accounts.items()}
-    added[clock] = "1"
-    ledger = problem.replace(
-        states={**problem.states, **dict.fromkeys(added, 0)},
-        dynamics={**problem.dynamics, **added},
-        # Costs may be negative, and without this section that is not taken for a mistake.
-        epidemic={},
-        objective={},
-        constraints={},
-    )
+    # Costs may be negative, and without [epidemic] that is not taken for a mistake.
+    ledger = with_tallies(problem, added, epidemic={}, objective={}, constraints={})
     return ledger, accounts
 
 

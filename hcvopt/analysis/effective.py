@@ -16,6 +16,7 @@ from hcvopt.analysis.reproduction_number import largest_radius
 from hcvopt.errors import ProblemError
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.results.solution import Solution
+from hcvopt.solvers.simulation.lowering import core_of
 
 
 def effective_number(solution: Solution) -> pd.Series:
@@ -27,8 +28,9 @@ def effective_number(solution: Solution) -> pd.Series:
     problem, x = solution.problem, solution.states.to_numpy()
     infected, times = infected_mask(problem), solution.states.index
     function = _per_head(problem.graph, new_infection_texts(problem), tuple(infected))
-    parameters = np.tile(list(problem.parameters.values()), (len(x), 1))
-    held = held_rows(problem, times.to_numpy(), solution.controls.to_numpy(), parameters)
+    p = np.tile(core_of(problem).with_decisions(solution.decisions.to_numpy()).p, (len(x), 1))
+    elapsed = times.to_numpy() - problem.start_time
+    held = held_rows(problem, elapsed, solution.controls.to_numpy(), p)
     x = np.where(infected, np.maximum(x, 1e-12 * np.abs(x).max() or 1e-12), x)
     F, total = Frozen(problem, x, held).evaluate(function, x)
     return pd.Series(largest_radius(F, F - total), times, name="effective number")
@@ -80,7 +82,32 @@ def _factored(
         else:
             continue
         linear[node.element_hash()] = part
-    return linear.get(rate.element_hash(), ca.jtimes(rate, cases, heads))
+    return _beside_imports(nodes, linear, cases, heads)
+
+
+def _beside_imports(
+    nodes: list[ca.SX], linear: dict[int, ca.SX], cases: ca.SX, heads: ca.SX
+) -> ca.SX:
+    """The linear part of the last node, which may be a sum such as (background + beta*I/N)*S."""
+    found = dict(linear)
+    for node in () if nodes[-1].element_hash() in linear else nodes:
+        if node.is_leaf() or node.element_hash() in linear:
+            continue
+        operands = [node.dep(i) for i in range(node.n_dep())]
+        parts = [found.get(operand.element_hash()) for operand in operands]
+        have, op = [part is not None for part in parts], node.op()
+        if op in (ca.OP_ADD, ca.OP_SUB) and any(have):
+            pairs = zip(operands, parts, strict=True)
+            first, last = (ca.jtimes(o, cases, heads) if p is None else p for o, p in pairs)
+            found[node.element_hash()] = first + last if op == ca.OP_ADD else first - last
+        elif op == ca.OP_MUL and sum(have) == 1:
+            found[node.element_hash()] = parts[have.index(True)] * operands[have.index(False)]
+        elif op == ca.OP_DIV and have == [True, False]:
+            found[node.element_hash()] = parts[0] / operands[1]
+        elif op == ca.OP_NEG and have[0]:
+            found[node.element_hash()] = -1 * parts[0]
+    part = found.get(nodes[-1].element_hash())
+    return ca.jtimes(nodes[-1], cases, heads) if part is None else part
 
 
 def _shared_out(node: ca.SX, cases: ca.SX, heads: ca.SX) -> ca.SX:

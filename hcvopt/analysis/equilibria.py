@@ -11,6 +11,7 @@ from hcvopt.analysis.frozen import Frozen, constant_levels, freeze
 from hcvopt.analysis.roots import RootSearch
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
+from hcvopt.model.epidemic import infected_cells
 from hcvopt.model.problem import Problem, slot_of
 from hcvopt.solvers.simulation.lowering import require_problem
 
@@ -44,10 +45,11 @@ def bifurcation(
     """
     require_problem(problem)
     values = number_list(values, "values")
-    if sections.text(parameter, "parameter") in problem.controls:
+    cells = problem.graph.strata.cells(sections.text(parameter, "parameter"))
+    if cells[0] in problem.controls or cells[0] in problem.decisions:
         for end in values[[0, -1]]:
             constant_levels(problem, {parameter: end})
-    elif (parameter := slot_of(problem, parameter)[1]) == "horizon":
+    elif len(cells) == 1 and (parameter := slot_of(problem, parameter)[1]) == "horizon":
         raise ProblemError("parameter: equilibria do not depend on the horizon.")
     model = freeze(problem, controls, time, pd.DataFrame({parameter: values}))
     count = len(problem.states)
@@ -63,7 +65,7 @@ def bifurcation(
         index += [value] * len(found)
         branches += list(ends)
     table = _table(problem, rows, "branch").set_axis(pd.Index(index, name=parameter, dtype=float))
-    table.attrs["infected"] = list(problem.epidemic.get("infected", ()))
+    table.attrs["infected"] = infected_cells(problem)
     return table.assign(branch=np.array(branches, dtype=int))
 
 

@@ -8,14 +8,21 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import named_strategy
+from hcvopt.analysis.arguments import by_cell, named_strategy
 from hcvopt.errors import ProblemError
 from hcvopt.io.headers import respelling
 from hcvopt.model import sections
 from hcvopt.model.autonomous import Autonomous
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
-from hcvopt.model.problem import Problem, control_bounds, slot_of, value_vector
+from hcvopt.model.problem import (
+    Problem,
+    control_bounds,
+    decision_bounds,
+    derivation_of,
+    slot_of,
+    value_vector,
+)
 from hcvopt.model.settle import settle
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 
@@ -64,24 +71,44 @@ def freeze(
 ) -> Frozen:
     """The problem as one case, or as one for each scenario. Scenarios may set controls too."""
     require_problem(problem)
-    levels = constant_levels(problem, controls)
-    rows = 1 if scenarios is None else len(scenarios)
-    values, u = np.tile(value_vector(problem), (rows, 1)), np.tile(levels, (rows, 1))
-    for name, column in () if scenarios is None else scenarios.items():
-        if name in problem.controls:
-            u[:, list(problem.controls).index(name)] = column
-        else:
-            values[:, slot_of(problem, name)[0]] = column
-    count = len(problem.states)
-    times = np.full(rows, 0.0 if time is None else sections.number(time, "time"))
+    table = pd.DataFrame(index=[0]) if scenarios is None else scenarios
+    values, u = varied(problem, constant_levels(problem, controls), table)
+    count, start = len(problem.states), problem.start_time
+    times = np.full(len(table), 0.0 if time is None else sections.number(time, "time") - start)
     model = Frozen(problem, values[:, :count], held_rows(problem, times, u, values[:, count:-1]))
     if time is None:
         _require_autonomous(model)
     return model
 
 
+def varied(
+    problem: Problem, levels: np.ndarray, scenarios: pd.DataFrame, settled: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value vector and the controls of each scenario, from the usual `constant_levels`.
+
+    A steady start takes time, so unless it is to be `settled` it is found only if the rates use it.
+    """
+    graph, levers = problem.graph, [*problem.controls, *problem.decisions]
+    values, held = (np.tile(row, (len(scenarios), 1)) for row in (value_vector(problem), levels))
+    slots = []
+    for name, column in by_cell(problem, scenarios).items():
+        if name in levers:
+            held[:, levers.index(name)] = column
+        else:
+            slots.append(slot_of(problem, name)[0])
+            values[:, slots[-1]] = column
+    u, values[:, graph.decision_slots] = np.hsplit(held, [len(problem.controls)])
+    derived = derivation_of(problem, slots)
+    return (derived if settled or _uses_its_start(graph) else derived.unsettled).apply(values), u
+
+
+@per_graph
+def _uses_its_start(graph: Graph) -> bool:
+    return ca.depends_on(graph.rates, ca.vertcat(graph.x, graph.p)[list(graph.initials), 0])
+
+
 def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
-    """The level of every control. One left out rests at 0, or at its bound nearest 0."""
+    """The level of each control, then each decision. One left out rests as near 0 as it may."""
     if isinstance(controls, str):
         controls = named_strategy(problem, controls)
     if controls is not None and (hasattr(controls, "columns") or not hasattr(controls, "items")):
@@ -89,10 +116,11 @@ def constant_levels(problem: Problem, controls: Any) -> np.ndarray:
             "controls: this analysis needs constant levels, such as {'u': 0.5}, or a strategy's "
             "name. For controls that vary in time, see effective_number()."
         )
-    names = list(problem.controls)
-    low, high = control_bounds(problem)
-    levels = core_of(problem).rest
-    for name, level in () if controls is None else controls.items():
+    names = [*problem.controls, *problem.decisions]
+    low, high = np.hstack([control_bounds(problem), decision_bounds(problem)])
+    levels = np.clip(0.0, low, high)
+    given = {} if controls is None else dict(controls.items())
+    for name, level in problem.graph.strata.assign(given, "controls").items():
         if name not in names:
             raise ProblemError(
                 f"controls: '{name}' is not a control.{respelling(str(name), names)}"
@@ -111,8 +139,9 @@ def held_symbols(graph: Graph) -> ca.SX:
 
 
 def held_rows(problem: Problem, times: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """The values of `held_symbols`."""
-    return np.column_stack([times, core_of(problem).inputs_at(times), u, p])
+    """The values of `held_symbols`, at these times since the start."""
+    inputs = [core_of(problem).inputs_at(times)] if problem.inputs else []
+    return np.column_stack([times, *inputs, u, p])
 
 
 def function_of(graph: Graph, *outputs: ca.SX) -> Function:
@@ -146,5 +175,6 @@ def _require_autonomous(model: Frozen) -> None:
             if not tally and ca.depends_on(rate, clock):
                 raise ProblemError(
                     f"dynamics.{name} changes with time, so the model has no fixed R0 or "
-                    "equilibria. To analyse it as it stands at one moment, give time=0 (--time 0)."
+                    "equilibria. To analyse it as it stands at one moment, give "
+                    f"time={graph.start_time:g} (--time {graph.start_time:g})."
                 )

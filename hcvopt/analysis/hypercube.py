@@ -50,12 +50,16 @@ def ranges_around(
 
 def checked_samples(problem: Problem, samples: pd.DataFrame) -> pd.DataFrame:
     """The samples under the problem's own spelling of each name."""
-    names = []
+    names, levers = [], {**problem.controls, **problem.decisions}
     for name, column in samples.items():
-        if name in problem.controls and not column.between(*problem.controls[name]).all():
-            low, high = problem.controls[name]
-            raise ProblemError(f"ranges.{name}: leaves the control's bounds, [{low:g}, {high:g}].")
-        names.append(name if name in problem.controls else slot_of(problem, name)[1])
+        cells = problem.graph.strata.cells(name, "ranges")
+        for low, high in (levers[cell] for cell in cells if cell in levers):
+            if not column.between(low, high).all():
+                raise ProblemError(
+                    f"ranges.{name}: leaves the control's bounds, [{low:g}, {high:g}]."
+                )
+        spelt = cells[0] if cells[0] in levers else slot_of(problem, cells[0])[1]
+        names.append(spelt if len(cells) == 1 else name)
     return as_table(samples.set_axis(names, axis=1), "ranges")
 
 

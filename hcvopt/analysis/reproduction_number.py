@@ -18,8 +18,9 @@ from hcvopt.analysis.disease_free import (
 from hcvopt.analysis.frozen import Frozen, Function, freeze, function_of
 from hcvopt.errors import ProblemError
 from hcvopt.io import html
+from hcvopt.model.epidemic import new_infections
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.problem import Problem
+from hcvopt.model.problem import Problem, derivation_of, value_vector
 
 _ELASTICITY_STEP = 1e-5
 _ENTRIES_AT_ONCE = 2_000_000
@@ -46,6 +47,7 @@ class NextGeneration:
     def elasticities(self) -> pd.Series:
         """d log R0 / d log parameter, with the shift of the disease-free state included.
 
+        What is derived from a parameter follows it.
         It is NaN where a change in that parameter alone leaves no disease-free state.
         """
         values = pd.Series(self._problem.parameters, dtype=float)
@@ -55,6 +57,7 @@ class NextGeneration:
         up, down = r0_batch(self._problem, scenarios, **self._options)[1:].reshape(2, -1)
         with np.errstate(all="ignore"):
             slopes = (up - down) / (2 * _ELASTICITY_STEP * self.r0)
+        slopes = _through_formulas(self._problem, slopes)
         slopes[np.abs(slopes) < 1e-8] = 0
         return pd.Series(slopes, values.index.rename("parameter"), name="elasticity")
 
@@ -62,6 +65,16 @@ class NextGeneration:
         tables = {"Strains": self.strains, "Disease-free state": self.disease_free}
         frames = {title: table.to_frame() for title, table in tables.items()}
         return html.summary("Next-generation matrix", {"R0": self.r0}, frames)
+
+
+def _through_formulas(problem: Problem, elasticities: np.ndarray) -> np.ndarray:
+    """Total elasticities, from those that held every other parameter still."""
+    if not problem.graph.formulas:
+        return elasticities
+    values, own = value_vector(problem), len(problem.states) + np.arange(len(elasticities))
+    slopes = np.zeros(len(values))
+    slopes[own] = elasticities / np.where(values[own], values[own], np.inf)
+    return (derivation_of(problem).formulas.pull_back(values, slopes) * values)[own]
 
 
 def r0(
@@ -87,11 +100,11 @@ def next_generation(
     names = pd.Index(list(problem.states), name="state")
     infected = names[infected_mask(problem)]
     _check_matrices(F[0], V[0], infected)
-    entries = infected.isin(list(problem.epidemic["new_infections"]))
+    entries = infected.isin(list(new_infections(problem)))
     strains = {}
     for members in strain_members(F, V):
         if entries[members].any():
-            label = " + ".join(infected[members])
+            label = " + ".join(problem.graph.strata.gathered(infected[members]))
             strains[label] = spectral_radius(F, V, members)[0]
             if np.isnan(strains[label]):
                 raise ProblemError(
@@ -99,6 +112,8 @@ def next_generation(
                     "would never empty. Check that the infected recover or die, and that "
                     "epidemic.new_infections lists every source of infection."
                 )
+    if problem.indices and any(strains.values()):  # Each stratum that infects nobody is no strain.
+        strains = {label: value for label, value in strains.items() if value}
     return NextGeneration(
         r0=float(max(strains.values())),
         strains=pd.Series(strains, name="R0").rename_axis("strain"),

@@ -14,6 +14,8 @@ from hcvopt.errors import ModelWarning
 from hcvopt.model.autonomous import solve_each
 
 MAX_FACES = 1024
+# Strata multiply the faces, so a stratified model with more states is searched along lines.
+MAX_CELLS = 24
 _MAX_ITERATIONS = 70
 _ENTRIES_AT_ONCE = 4_000_000
 
@@ -48,6 +50,32 @@ class RootSearch:
 
     def roots(self) -> np.ndarray:
         """Zeros with the conserved totals of the initial state, the hints first. Many repeat."""
+        lines = self.model.problem.indices and len(self.start) > MAX_CELLS
+        with np.errstate(all="ignore"):
+            found = np.vstack([self.hints, *(self._along_lines() if lines else self._by_faces())])
+            cleaned = np.where(self.live & (np.abs(found) < 1e-11 * self.size), 0, found)
+            found = np.where(self.are_roots(cleaned)[:, None], cleaned, found)
+            return found[self.are_roots(found) & (found[:, self.live] >= 0).all(axis=1)]
+
+    def _along_lines(self) -> list[np.ndarray]:
+        """Where lighter and heavier starts settle, and the saddles that lie between those."""
+        message = (
+            f"With more than {MAX_CELLS} states in strata, equilibria are sought only from lighter "
+            "and heavier versions of the initial state, so some may be missing."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=5)
+        base = self.hints[0] if len(self.hints) else 0 * self.start
+        way = self.start - base
+        farthest = np.min(-base[way < 0] / way[way < 0], initial=1e3)
+        starts = base + np.array([[1e-4], [1e-2], [0.5 * farthest], [0.99 * farthest]]) * way
+        ends, at_rest = self.model.repeated(len(starts)).settled(starts, np.ones_like(self.live))
+        known = np.vstack([base, self.hints, ends[at_rest]])
+        remotest = known[np.abs(known - base)[:, self.live].sum(axis=1).argmax()]
+        between = base + np.array([[0.01], [0.1], [0.3], [0.6]]) * (remotest - base)
+        faces = self.live & (between > 0)
+        return [ends[at_rest], self._newton(between, faces, np.zeros(len(between), bool))]
+
+    def _by_faces(self) -> list[np.ndarray]:
         faces = self._faces()
         faces = np.repeat(faces, np.clip(2048 // max(1, len(faces)), 12, 48), axis=0)
         decades = self.random.choice([1, 3, 8], (len(faces), 1))
@@ -60,12 +88,7 @@ class RootSearch:
         starts = np.where(self.live, starts * faces, self.start)
         per_head = self.random.random(len(faces)) < 0.7
         parts = np.array_split(np.arange(len(faces)), 1 + faces.size * len(own) // _ENTRIES_AT_ONCE)
-        with np.errstate(all="ignore"):
-            ends = [self._newton(starts[rows], faces[rows], per_head[rows]) for rows in parts]
-            found = np.vstack([self.hints, *ends])
-            cleaned = np.where(self.live & (np.abs(found) < 1e-11 * self.size), 0, found)
-            found = np.where(self.are_roots(cleaned)[:, None], cleaned, found)
-            return found[self.are_roots(found) & (found[:, self.live] >= 0).all(axis=1)]
+        return [self._newton(starts[rows], faces[rows], per_head[rows]) for rows in parts]
 
     def are_roots(self, x: np.ndarray) -> np.ndarray:
         """Whether each rate is negligible beside the flows that make it up."""
@@ -101,7 +124,7 @@ class RootSearch:
                     f"More than {MAX_FACES} sets of states can be absent together. Not all were "
                     "searched, so equilibria may be missing."
                 )
-                warnings.warn(message, ModelWarning, stacklevel=5)
+                warnings.warn(message, ModelWarning, stacklevel=6)
                 faces = [*faces[:MAX_FACES], self.live]
                 break
         possible = self._can_hold_totals(np.array(faces))

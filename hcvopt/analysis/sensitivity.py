@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.analysis import plots
+from hcvopt.analysis.arguments import by_cell
 from hcvopt.analysis.disease_free import given_states
+from hcvopt.analysis.frozen import varied
 from hcvopt.analysis.hypercube import checked_samples, latin_hypercube, ranges_around
 from hcvopt.analysis.prcc import prcc_columns
 from hcvopt.analysis.reproduction_number import r0, r0_batch
@@ -18,12 +20,11 @@ from hcvopt.io import html
 from hcvopt.model import sections
 from hcvopt.model.description import time_label
 from hcvopt.model.graph import SYMBOLIC_LOCK
-from hcvopt.model.problem import Problem, control_bounds
+from hcvopt.model.problem import Problem, control_bounds, derivation_of
 from hcvopt.solvers.batch.batch import simulate_batch, solve_batch
-from hcvopt.solvers.entry.schedule import schedule_of
+from hcvopt.solvers.entry.schedule import policy_of
 from hcvopt.solvers.entry.simulate import with_fixed_horizon
-from hcvopt.solvers.simulation.lowering import core_of, require_problem
-from hcvopt.solvers.trajectories.options import increasing_times
+from hcvopt.solvers.simulation.lowering import core_of, require_problem, times_within
 from hcvopt.solvers.trajectories.sampling import evaluate
 
 if TYPE_CHECKING:
@@ -105,6 +106,7 @@ def sensitivity(
     if ranges is None:
         ranges = ranges_around(problem, spread, _influences(problem, output, disease_free))
     inputs = checked_samples(problem, latin_hypercube(ranges, samples, seed))
+    cells = by_cell(problem, inputs)
     batch: dict[str, Any] = {"threads": threads, "executor": executor}
     if output == "R0":
         # A batch would only say NaN, where this says why.
@@ -112,11 +114,11 @@ def sensitivity(
         numbers = r0_batch(problem, inputs, controls, disease_free, time)
         values = pd.DataFrame({output: numbers}, inputs.index)
     elif output == "optimum":
-        values = _objectives(solve_batch(problem, inputs, **batch), output)
+        values = _objectives(solve_batch(problem, cells, **batch), output)
     elif output == "objective":
-        values = _objectives(simulate_batch(problem, inputs, controls, tol=_TOL, **batch), output)
+        values = _objectives(simulate_batch(problem, cells, controls, tol=_TOL, **batch), output)
     else:
-        values = _trajectories(problem, output, inputs, controls, times, batch)
+        values = _trajectories(problem, output, cells, controls, times, batch)
     table = prcc_columns(inputs, _without_noise(values), 0.95)
     last = table.loc[values.shape[1] - 1]
     table.index = pd.MultiIndex.from_product([values.columns, last.index])
@@ -124,7 +126,7 @@ def sensitivity(
 
 
 def _influences(problem: Problem, output: str, disease_free: Any) -> list[str]:
-    """The parameters in the dynamics and in the output."""
+    """The parameters behind the dynamics and the output. Those that have formulas just follow."""
     graph = problem.graph
     with SYMBOLIC_LOCK:
         if output == "optimum":
@@ -135,8 +137,14 @@ def _influences(problem: Problem, output: str, disease_free: Any) -> list[str]:
             parts = list(map(graph.lower, given_states(problem, disease_free).values()))
         else:
             parts = [graph.lower(output, "output")]
-        used = {symbol.element_hash() for symbol in ca.symvar(ca.vertcat(graph.rates, *parts))}
-        symbols = zip(graph.parameters, graph.p.elements(), strict=True)
+        if output == "optimum":
+            parts += graph.moving_bounds.values()
+        slots, derived = ca.vertcat(graph.x, graph.p), derivation_of(problem)
+        whole = ca.substitute(
+            ca.vertcat(graph.x, graph.rates, *parts), slots, derived.expressions()
+        )
+        used = {symbol.element_hash() for symbol in ca.symvar(whole)}
+        symbols = zip(graph.parameters, graph.p.elements(), strict=False)
         return [name for name, symbol in symbols if symbol.element_hash() in used]
 
 
@@ -153,9 +161,9 @@ def _trajectories(
     if "horizon" in inputs:
         raise ProblemError("ranges.horizon: cannot vary for an output that is followed over time.")
     problem = with_fixed_horizon(problem, controls)
-    end = float(np.max(problem.horizon))
-    times = np.linspace(0, end, _TIMES + 1)[1:] if times is None else times
-    times = increasing_times(times, "times", end)
+    start, end = problem.start_time, float(np.max(problem.horizon))
+    times = np.linspace(start, end, _TIMES + 1)[1:] if times is None else times
+    times, elapsed = times_within(problem, times, end)
     results = simulate_batch(problem, inputs, controls, tol=_TOL, times=times, **batch)
     _require_some(results)
     shape = (len(inputs), len(times))
@@ -163,10 +171,12 @@ def _trajectories(
         values = results[expression].to_numpy().reshape(shape)
     else:
         x = results[list(problem.states)].to_numpy().reshape(*shape, -1)
-        levels = schedule_of(problem, controls, _TOL)(times).clip(*control_bounds(problem))
+        schedule, decisions = policy_of(problem, controls, _TOL)
+        levels = schedule(elapsed).clip(*control_bounds(problem))
         u = _sampled(list(problem.controls), levels, inputs)
-        p = _sampled(list(problem.parameters), core_of(problem).p, inputs)
-        values = evaluate(core_of(problem), [expression], times, x, u, p)[..., 0]
+        rows = varied(problem, np.append(levels[0], decisions), inputs, settled=True)[0]
+        p = rows[:, None, len(problem.states) : -1]
+        values = evaluate(core_of(problem), [expression], elapsed, x, u, p)[..., 0]
     values = np.where(results["converged"].to_numpy().reshape(shape), values, np.nan)
     return pd.DataFrame(values, inputs.index, pd.Index(times, name="time"))
 

@@ -22,6 +22,7 @@ from hcvopt.errors import ModelWarning, ProblemError, SolveError
 _COMMANDS = (
     "list",
     "show",
+    "draw",
     "new",
     "import",
     "simulate",

@@ -155,7 +155,9 @@ def _scan(problem: "Problem", text: str) -> tuple[str, Any]:
 def _print(problem: "Problem", result: dict[str, Any], controls: Any, output: str | None) -> None:
     from hcvopt.analysis.frozen import constant_levels
 
-    levels = zip(problem.controls, constant_levels(problem, controls), strict=True)
+    levels = zip(
+        [*problem.controls, *problem.decisions], constant_levels(problem, controls), strict=True
+    )
     held = ", ".join(f"{name} = {level:g}" for name, level in levels)
     print_facts({"problem": problem.name, "controls": held, "R0": result["r0"]})
     if "note" in result:

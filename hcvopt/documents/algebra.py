@@ -3,16 +3,21 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 import sympy as sp
 
+from hcvopt.documents.columns import Columns, cells_of, column_of
 from hcvopt.documents.latex import math_name, verbatim
 from hcvopt.errors import ProblemError
+from hcvopt.model.arrays import as_array, as_value
 from hcvopt.model.expression import TIME, Expression, canonical
+from hcvopt.model.flows import Flows
+from hcvopt.model.indices import stem_of
 from hcvopt.model.parser import parse
 from hcvopt.model.problem import Problem
+from hcvopt.model.sections import Derived
 
 MAX_NAMES = 2_000
 MAX_OPERATIONS = 5_000
@@ -111,35 +116,93 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 class Algebra:
-    """The symbols of a problem, its `definitions` in order of dependence, and its `rates`."""
+    """The symbols of a problem, its `definitions` in order of dependence, and its `rates`.
+
+    Each cell has a symbol. Flows, and parameters that have formulas, count among the definitions.
+    `initials` holds what each initial(...) stands for, and `starts` the formulas of initial states.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        order = problem.graph.definition_order
-        own = [*problem.parameters, *problem.inputs, *problem.controls, *order, *problem.states]
-        if len(own) > MAX_NAMES:
-            raise ProblemError(f"{len(own):,} names exceed the limit of {MAX_NAMES:,} to explain.")
+        self.problem, graph = problem, problem.graph
+        self._arrays = Columns(graph.strata.indices)
+        self._functions = self._arrays.functions(_FUNCTIONS) | {"initial": self._initial}
         self._ranks = count()
         self._taken: set[str] = set()
-        self.names = {canonical(name): self._new(name) for name in own}
-        self.t = self.fresh("t", "time")
-        self.names = {"t": self.t, TIME: self.t, "pi": sp.pi} | self.names
+        self._declare()
         self.states = self.symbols(problem.states)
         self.controls = self.symbols(problem.controls)
+        self.decisions = self.symbols(problem.decisions)
         self.inputs = self.symbols(problem.inputs)
         self.definitions: dict[Name, sp.Expr] = {}
+        self.initials: dict[Name, sp.Expr] = {}
+        self.starts: dict[Name, sp.Expr] = {}
         self._reach: dict[Name, set[Name]] = {}
-        for name, symbol in zip(order, self.symbols(order), strict=True):
-            self.definitions[symbol] = self.read(problem.definitions[name], f"definitions.{name}")
-            self._reach[symbol] = self.reach(self.definitions[symbol])
-        equations = {canonical(name): text for name, text in problem.dynamics.items()}
-        self.rates = {
-            x: self.read(equations[canonical(x.label)], f"dynamics.{x.label}") for x in self.states
-        }
+        flows = Flows(self._arrays, graph.compartments, column_of(self.states))
+        for name in graph.definition_order:
+            self._define(name, flows)
+        written = [
+            flows.for_cells(key, self._evaluate(parse(text, f"dynamics.{key}")))
+            for key, text in problem.dynamics.items()
+        ]
+        self.rates = dict(zip(self.states, cells_of(flows.rates(written)), strict=True))
         self._slopes: dict[Name, dict[Name, sp.Expr]] = defaultdict(dict)
 
+    def _declare(self) -> None:
+        problem, graph = self.problem, self.problem.graph
+        named = [
+            n for n in graph.definition_order if n in problem.definitions or n in problem.flows
+        ]
+        given = chain(problem.parameters, problem.decisions, problem.inputs, problem.controls)
+        stems = dict.fromkeys(map(stem_of, chain(given, named, problem.states)))
+        axes = {stem: as_array(graph.names[canonical(stem)]).axes for stem in stems}
+        cells = {stem: self._arrays.indices.names(stem, axes[stem]) for stem in stems}
+        if (total := sum(map(len, cells.values()))) > MAX_NAMES:
+            raise ProblemError(f"{total:,} names exceed the limit of {MAX_NAMES:,} to explain.")
+        self._cells = {stem: [self._new(cell) for cell in own] for stem, own in cells.items()}
+        self._symbols = {canonical(s.label): s for own in self._cells.values() for s in own}
+        self.t = self.fresh("t", "time")
+        self.names: dict[str, Any] = {"t": self.t, TIME: self.t, "pi": sp.pi}
+        for stem, own in self._cells.items():
+            self.names[canonical(stem)] = as_value(axes[stem], column_of(own))
+
+    def _define(self, name: str, flows: Flows) -> None:
+        problem, symbols = self.problem, self._cells[name]
+        if name in problem.definitions:
+            value = self._evaluate(parse(problem.definitions[name], f"definitions.{name}"))
+            found = dict(zip(symbols, cells_of(as_array(value).cells), strict=True))
+        elif flow := problem.flows.get(name):
+            text = flow["rate" if "rate" in flow else "amount"]
+            value = flows.add(name, flow, self._evaluate(parse(text, f"flows.{name}")))
+            found = dict(zip(symbols, cells_of(as_array(value).cells), strict=True))
+        else:
+            found = self._formulas(name)
+        if symbols[0].label in problem.states:
+            self.starts |= found
+            return
+        self.definitions |= found
+        self._reach |= {symbol: self.reach(formula) for symbol, formula in found.items()}
+
+    def _formulas(self, name: str) -> dict[Name, sp.Expr]:
+        """Of those cells of a state or a parameter that have one."""
+        stated, found = {**self.problem.states, **self.problem.parameters}, {}
+        axes = self.problem.graph.strata.axes.get(name, ())
+        for i, symbol in enumerate(self._cells[name]):
+            if isinstance(value := stated[symbol.label], Derived):
+                cells = self._arrays.spread(self._evaluate(parse(value.formula, name)), axes)
+                found[symbol] = cells_of(cells)[i]
+        return found
+
+    def _initial(self, value: Any, text: str) -> Any:
+        axes, cells = as_array(value)
+        labels = self._arrays.indices.names(f"initial({text})", axes)
+        for label, cell in zip(labels, cells_of(cells), strict=True):
+            if label not in self._symbols:
+                self._symbols[label] = Name(next(self._ranks), label, verbatim(label))
+                self.initials[self._symbols[label]] = cell
+        return as_value(axes, column_of(self._symbols[label] for label in labels))
+
     def symbols(self, names: Iterable[str]) -> list[Name]:
-        return [self.names[canonical(name)] for name in names]
+        return [self._symbols[canonical(name)] for name in names]
 
     def fresh(self, *choices: str) -> Name:
         """A symbol under the first of these names that is free."""
@@ -164,16 +227,16 @@ class Algebra:
         return symbol
 
     def read(self, text: str, place: str) -> sp.Expr:
-        return self.lower(parse(text, place))
+        return self._evaluate(parse(text, place))
 
-    def lower(self, expression: Expression) -> sp.Expr:
+    def _evaluate(self, expression: Expression) -> Any:
         if len(expression.operations) > MAX_OPERATIONS:
             raise ProblemError(
                 f"{expression.place}: more than the limit of {MAX_OPERATIONS:,} operations "
                 "to explain. Name its parts under definitions."
             )
-        value = expression.evaluate(self.names, _FUNCTIONS, number)
-        if value.has(sp.nan, sp.zoo, sp.I):
+        value = expression.evaluate(self.names, self._functions, number)
+        if any(cell.has(sp.nan, sp.zoo, sp.I) for cell in cells_of(as_array(value).cells)):
             expression.fail("a part of this has no real value, as 1/0 or log(0) has none.", 0)
         return value
 

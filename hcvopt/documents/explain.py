@@ -34,18 +34,28 @@ def explain(problem: Problem, *, latex: bool = False) -> str:
 
 
 def _blocks(problem: Problem) -> "Iterator[Block]":
-    from hcvopt.documents.algebra import Algebra
+    from hcvopt.documents.algebra import Algebra, number
     from hcvopt.documents.generations import next_generation
     from hcvopt.documents.laws import control_laws
-    from hcvopt.documents.notation import Equation, Heading, Rate, Sentence
+    from hcvopt.documents.notation import At, Equation, Heading, Rate, Sentence
+    from hcvopt.documents.outline import MAX_CELLS, outline
     from hcvopt.documents.pontryagin import Conditions
 
+    if problem.indices and len(problem.states) > MAX_CELLS:
+        yield from outline(problem)
+        return
     algebra = Algebra(problem)
     yield Heading("Model")
     yield from (Equation(Rate(x, algebra.t), rate) for x, rate in algebra.rates.items())
     if algebra.definitions:
         yield Sentence("where")
         yield from map(Equation, algebra.definitions, algebra.definitions.values())
+    if algebra.starts:
+        yield Sentence("The states that start at a formula are")
+        start = number(problem.start_time)
+        yield from (Equation(At(x, start), formula) for x, formula in algebra.starts.items())
+    if problem.steady_start:
+        yield Sentence("Time starts once the model has settled, with the controls at rest.")
     if problem.objective:
         conditions = Conditions(algebra)
         yield from conditions.statement()

@@ -7,11 +7,13 @@ from itertools import combinations
 import numpy as np
 import sympy as sp
 
+from hcvopt.analysis.disease_free import given_states
+from hcvopt.analysis.frozen import constant_levels
 from hcvopt.analysis.reproduction_number import r0
 from hcvopt.documents.algebra import Algebra, Max, Name
 from hcvopt.documents.notation import MAX_COLUMNS, Block, Equation, Heading, Sentence, formula
 from hcvopt.errors import ProblemError
-from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.model.epidemic import infected_cells, new_infections
 
 # Cramer's rule on more unknowns that all depend on each other fills pages.
 _MAX_COUPLED = 4
@@ -23,13 +25,12 @@ def next_generation(algebra: Algebra) -> Iterator[Block]:
     epidemic = algebra.problem.epidemic
     if not (epidemic.get("infected") and epidemic.get("new_infections")):
         return
-    infected = algebra.symbols(epidemic["infected"])
+    infected = algebra.symbols(infected_cells(algebra.problem))
     yield Heading("Next-generation matrices")
     free = _disease_free(algebra, infected)
     yield Sentence(f"Counted as infected: {_slots(infected)}.", infected)
-    gains = [
-        algebra.read(epidemic["new_infections"].get(x.label, "0"), "epidemic") for x in infected
-    ]
+    texts = new_infections(algebra.problem)
+    gains = [algebra.read(texts.get(x.label, "0"), "epidemic") for x in infected]
     losses = [gain - algebra.rates[x] for gain, x in zip(gains, infected, strict=True)]
     gain, loss = (_jacobian(algebra, flows, infected) for flows in (gains, losses))
     entries = sp.Tuple(*gain.values(), *loss.values())
@@ -93,7 +94,7 @@ def _tidy(value: sp.Expr) -> sp.Expr:
 
 def _disease_free(algebra: Algebra, infected: list[Name]) -> dict[Name, sp.Expr | None]:
     """The value of each uninfected state: as given, or else where its rate fixes it, or None."""
-    given = algebra.problem.epidemic.get("disease_free", {})
+    given = given_states(algebra.problem, None)
     known = dict.fromkeys(infected, sp.S.Zero)
     others = [x for x in algebra.states if x not in known]
     stated = {x: algebra.read(given[x.label], "epidemic") for x in others if x.label in given}
@@ -114,8 +115,8 @@ def _disease_free(algebra: Algebra, infected: list[Name]) -> dict[Name, sp.Expr 
 
 def _is_singular_at_rest(algebra: Algebra, matrix: sp.Matrix) -> bool:
     """dS/dt = -u*S seems to fix S at 0, but without intervention it fixes nothing."""
-    levels = map(sp.Float, core_of(algebra.problem).rest)
-    rest = dict(zip(algebra.controls, levels, strict=True))
+    levels = map(sp.Float, constant_levels(algebra.problem, None))
+    rest = dict(zip(algebra.controls + algebra.decisions, levels, strict=True))
     values = [algebra.value(algebra.expanded(entry, rest).xreplace(rest)) for entry in matrix]
     if None in values:
         return False

@@ -60,6 +60,8 @@ def escaped(text: str) -> str:
 
 def math_name(name: str) -> str:
     """A name as a symbol: beta1, beta_1 and βₑ have a subscript, and lambda_S_u has two levels."""
+    if cell := re.fullmatch(r"([^\[]+)\[(.*)\]", name):
+        return f"{math_name(cell[1]).removesuffix(_GAP)}[{verbatim(cell[2])}]"
     name = unicodedata.normalize(
         "NFKC", re.sub(r"(?<=[^\W_])(?<![₀-ₜᵢ-ᵪⱼ])(?=[₀-ₜᵢ-ᵪⱼ])", "_", name)
     )

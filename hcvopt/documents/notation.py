@@ -55,7 +55,11 @@ class At(sp.Function):
 
 
 class Integral(sp.Function):
-    """Integral(f, t, T) runs over time from 0 to T."""
+    """Integral(f, t, a, b) runs over time from a to b."""
+
+
+class OverPeriods(sp.Function):
+    """OverPeriods(x) is the sum of x over the periods."""
 
 
 Block = Heading | Sentence | Equation
@@ -86,7 +90,8 @@ class _Text(_Readable, StrPrinter):
     def _print_Function(self, expr: sp.Function) -> str:
         name, parts = type(expr).__name__.lower(), [self._print(part) for part in expr.args]
         forms = {"rate": "d{}/d{}", "partial": "d{}/d{}", "at": "{}({})"}
-        forms["integral"] = "integral({0}, {1} = 0..{2})"
+        forms["integral"] = "integral({0}, {1} = {2}..{3})"
+        forms["overperiods"] = "sum({}, periods)"
         return forms[name].format(*parts) if name in forms else f"{name}({', '.join(parts)})"
 
     _print_Abs = _print_Min = _print_Max = _print_Integral = _print_Function
@@ -125,7 +130,8 @@ class _Latex(_Readable, LatexPrinter):
             "Rate": r"\frac{{d{{{}}}}}{{d{{{}}}}}",
             "Partial": r"\frac{{\partial {}}}{{\partial {}}}",
             "At": "{}({})",
-            "Integral": r"\int_0^{{{2}}} ({0}) \, d{{{1}}}",
+            "Integral": r"\int_{{{2}}}^{{{3}}} ({0}) \, d{{{1}}}",
+            "OverPeriods": r"(\textstyle\sum_{{\text{{periods}}}} {})",
             "Step": r"\operatorname{{step}}({})",
             "Floor": r"\lfloor {} \rfloor",
             "Abs": r"\lvert {} \rvert",

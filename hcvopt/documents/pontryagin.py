@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import sympy as sp
@@ -13,10 +14,18 @@ from hcvopt.documents.notation import (
     Equation,
     Heading,
     Integral,
+    OverPeriods,
+    Partial,
     Rate,
     Sentence,
 )
-from hcvopt.model.parser import parse_relation
+from hcvopt.model.problem import derivation_of
+
+_INTEGRATED = ("integral", "per_period")
+_MULTIPLIERS = {
+    "path": "a function of time",
+    "per_period": "a constant in each period, and minus that period's shadow price",
+}
 
 
 class _Constraint(NamedTuple):
@@ -25,6 +34,7 @@ class _Constraint(NamedTuple):
     relation: str
     right: sp.Expr
     multiplier: Name
+    date: sp.Expr | None
 
 
 class Terms:
@@ -55,20 +65,26 @@ class Conditions:
         )
         stated = problem.graph.constraints
         multipliers = algebra.family(("nu", "kappa"), (f"_{i + 1}" for i in range(len(stated))))
+        self.start = number(problem.start_time)
         self.constraints = []
-        for constraint, multiplier in zip(stated, multipliers, strict=True):
-            left, relation, right = parse_relation(constraint.text, "constraints")
-            sides = algebra.lower(left), relation, algebra.lower(right)
-            self.constraints.append(_Constraint(constraint.kind, *sides, multiplier))
+        for c, multiplier in zip(stated, multipliers, strict=True):
+            left, right = (algebra.read(text, c.place) for text in (c.left_text, c.right_text))
+            dated = c.place.startswith("constraints.at.")
+            kind = "dated" if dated else "per_period" if c.per_period else c.kind
+            date = number(problem.start_time + (c.time or 0)) if dated else None
+            self.constraints.append(_Constraint(kind, left, c.relation, right, multiplier, date))
         inside = [
             (sp.S.One, self.running),
             *zip(self.costates, algebra.rates.values(), strict=True),
         ]
         at_end = [(sp.S.One, self.terminal)]
+        dated: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] = {}
         for c in self.constraints:
-            term = c.left if c.kind == "integral" else c.left - c.right
-            (at_end if c.kind == "terminal" else inside).append((c.multiplier, term))
+            term = c.left if c.kind in _INTEGRATED else c.left - c.right
+            pairs = at_end if c.kind == "terminal" else inside
+            (pairs if c.date is None else dated.setdefault(c.date, [])).append((c.multiplier, term))
         self.inside, self.at_end = Terms(algebra, inside), Terms(algebra, at_end)
+        self.dated = {date: Terms(algebra, pairs) for date, pairs in dated.items()}
 
     def slope(self, symbol: Name, terms: Terms, sign: int = 1) -> sp.Expr:
         """A derivative, gathered by flow: (lambda_I - lambda_S)*beta*I, not its two halves."""
@@ -89,7 +105,7 @@ class Conditions:
     def statement(self) -> Iterator[Block]:
         J = self.algebra.fresh("J", "objective")
         yield Sentence(("Maximise" if self.sign < 0 else "Minimise") + " the objective")
-        total = Integral(self.running, self.algebra.t, self.T) if self.running != 0 else 0
+        total = self._integral(self.running) if self.running != 0 else 0
         final = self._at_end(self.terminal)
         yield Equation(J, sp.Add(total, final))
         end = self.problem.horizon
@@ -101,27 +117,38 @@ class Conditions:
             yield Sentence("The constraints are")
         for c in self.constraints:
             left, right = c.left, c.right
-            if c.kind == "integral":
-                left = Integral(left, self.algebra.t, self.T)
-            elif c.kind == "terminal":
-                left, right = self._at_end(left), self._at_end(right)
+            if c.kind == "per_period":
+                left = Integral(left, self.algebra.t, *self._period)
+            elif c.kind == "integral":
+                left = self._integral(left)
+            elif c.kind != "path":
+                left, right = self._at_end(left, c.date), self._at_end(right, c.date)
             yield Equation(left, right, c.relation.replace("==", "="))
+        if any(c.kind == "per_period" for c in self.constraints):
+            yield Sentence("An integral from {} to {} is taken over each period.", self._period)
+        if self.algebra.initials:
+            yield Sentence("Each initial(...) is a constant: its value at the start, at rest.")
+
+    @cached_property
+    def _period(self) -> list[Name]:
+        return self.algebra.family(("t", "tau"), ("_from", "_to"))
+
+    def _integral(self, formula: sp.Expr) -> sp.Expr:
+        return Integral(formula, self.algebra.t, self.start, self.T) if formula != 0 else formula
 
     def blocks(self) -> Iterator[Block]:
         yield from self._hamiltonian()
         yield from self._costates()
         yield from self._transversality()
+        yield from self._jumps()
+        yield from self._decisions()
 
     def _hamiltonian(self) -> Iterator[Block]:
         yield Heading("Hamiltonian")
         yield Equation(self.H, sp.Add(*(weight * formula for weight, formula in self.inside.pairs)))
         yield Sentence("Each costate is the derivative of the objective with respect to its state.")
         for i, c in enumerate(self.constraints, 1):
-            nature = (
-                "a function of time"
-                if c.kind == "path"
-                else "a constant, and minus the shadow price"
-            )
+            nature = _MULTIPLIERS.get(c.kind, "a constant, and minus the shadow price")
             text = f"{{}} is the multiplier of constraint {i}: {nature}."
             if c.relation != "==":
                 side = "negative" if (c.relation == "<=") == (self.sign > 0) else "positive"
@@ -155,11 +182,66 @@ class Conditions:
             yield Sentence("Unless the free horizon is at one of its bounds,")
             yield Equation(At(self.H, self.T), drift)
 
-    def _at_end(self, formula: sp.Expr) -> sp.Expr:
-        algebra = self.algebra
-        varying = {algebra.t, *algebra.states, *algebra.inputs}
-        moved = {s: At(s, self.T) for s in formula.free_symbols if algebra.reach(s) & varying}
-        return formula.xreplace(moved | {algebra.t: self.T})
+    def _jumps(self) -> Iterator[Block]:
+        suffixes = [f"_{costate.label}" for costate in self.costates if self.dated]
+        names = dict(zip(self.costates, self.algebra.family(["Delta"], suffixes), strict=False))
+        for date, terms in self.dated.items():
+            falls = [self.slope(state, terms) for state in self.algebra.states]
+            if date != self.start and any(fall != 0 for fall in falls):
+                yield Sentence("At {}, these costates fall by", [date])
+                for costate, fall in zip(self.costates, falls, strict=True):
+                    if fall != 0:
+                        yield Equation(At(names[costate], date), self._at_end(fall, date))
+
+    def _decisions(self) -> Iterator[Block]:
+        if self.algebra.decisions:
+            yield Heading("Decisions")
+            yield Sentence(
+                "Unless a decision is at one of its bounds, its derivative here is zero."
+            )
+            L = self.algebra.fresh("L", "Lagrangian")
+        for decision in self.algebra.decisions:
+            yield Equation(Partial(L, decision), self._through_the_start(decision))
+
+    def _through_the_start(self, decision: Name) -> sp.Expr:
+        """The Lagrangian's derivative, with what the decision does to the start."""
+        algebra, derived = self.algebra, derivation_of(self.problem)
+        moved = {self.problem.graph.slot_names[slot] for slot in derived.decided}
+        total = self._by_constant(decision)
+        for state, costate in zip(algebra.states, self.costates, strict=True):
+            if not (derived.start_is_decided or state.label in moved):
+                continue
+            formula = algebra.starts.get(state)
+            slope = Partial(At(state, self.start), decision)
+            if not self.problem.steady_start and algebra.reach(formula).isdisjoint(algebra.states):
+                slope = algebra.derivative(formula, decision)
+            total += At(costate, self.start) * slope
+        for constant in algebra.initials:
+            if derived.start_is_decided or constant.label in moved:
+                total += self._by_constant(constant) * Partial(constant, decision)
+        if self.start in self.dated and (derived.start_is_decided or moved):
+            for state in algebra.states:
+                slope = self._at_end(self.slope(state, self.dated[self.start]), self.start)
+                total += slope * Partial(At(state, self.start), decision)
+        return total
+
+    def _by_constant(self, symbol: Name) -> sp.Expr:
+        total = self._integral(self.slope(symbol, self.inside))
+        for date, terms in [(None, self.at_end), *self.dated.items()]:
+            total += self._at_end(self.slope(symbol, terms), date)
+        for c in self.constraints:
+            if c.kind in _INTEGRATED and (slope := self.algebra.derivative(c.right, symbol)) != 0:
+                total -= (
+                    OverPeriods(c.multiplier) if c.kind == "per_period" else c.multiplier
+                ) * slope
+        return total
+
+    def _at_end(self, formula: sp.Expr, date: sp.Expr | None = None) -> sp.Expr:
+        """At the horizon, or at a date."""
+        algebra, time = self.algebra, self.T if date is None else date
+        varying = {algebra.t, *algebra.states, *algebra.inputs, *algebra.controls}
+        moved = {s: At(s, time) for s in formula.free_symbols if algebra.reach(s) & varying}
+        return formula.xreplace(moved | {algebra.t: time})
 
     def applies(self, symbols: Collection[Name], functions: tuple[type, ...]) -> bool:
         """Whether H applies one of these functions to something that depends on these symbols."""

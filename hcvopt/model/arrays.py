@@ -30,21 +30,29 @@ def as_value(axes: Axes, cells: ca.SX) -> Value:
     return Array(axes, cells) if axes else cells
 
 
-def gathered(cells: ca.SX, positions: np.ndarray) -> ca.SX:
-    return cells[positions.tolist(), 0]
-
-
-def scattered(cells: ca.SX, positions: np.ndarray, size: int) -> ca.SX:
-    """A column of `size` sums: each cell is added at its position."""
-    pattern = ca.Sparsity(size, len(positions), list(range(len(positions) + 1)), positions.tolist())
-    return ca.densify(ca.mtimes(ca.SX.ones(pattern), cells))
-
-
 class Broadcasting:
-    """Arithmetic on the arrays of one problem. Mistakes raise MisuseError."""
+    """Arithmetic on the arrays of one problem. Mistakes raise MisuseError.
+
+    The static methods are all that it knows of CasADi. Another algebra replaces them.
+    """
 
     def __init__(self, indices: Indices) -> None:
         self.indices = indices
+
+    @staticmethod
+    def gathered(cells: ca.SX, positions: np.ndarray) -> ca.SX:
+        return cells[positions.tolist(), 0]
+
+    @staticmethod
+    def scattered(parts: Sequence[ca.SX], positions: np.ndarray, size: int) -> ca.SX:
+        """A column of `size` sums. Each cell of the parts is added at its position, unless -1."""
+        starts = [0, *np.cumsum(positions >= 0).tolist()]
+        pattern = ca.Sparsity(size, len(positions), starts, positions[positions >= 0].tolist())
+        return ca.densify(ca.mtimes(ca.SX.ones(pattern), ca.vertcat(ca.SX(0, 1), *parts)))
+
+    @staticmethod
+    def mapped(function: Callable[..., ca.SX], *columns: ca.SX) -> ca.SX:
+        return function(*columns)
 
     def functions(self, scalar: Mapping[str, Callable[..., Any]]) -> dict[str, Callable[..., Any]]:
         """What `Expression.evaluate` takes."""
@@ -69,7 +77,7 @@ class Broadcasting:
                 f"this has {spoken(extra)}, which {owner} lacks. "
                 f"Pick a label, or write sum(..., {', '.join(extra)})."
             )
-        return gathered(cells, self.indices.repeat(own, axes))
+        return self.gathered(cells, self.indices.repeat(own, axes))
 
     def at_labels(self, value: Value, labels: Mapping[str, str]) -> Value:
         """The value at the label given for each axis, where it has that axis."""
@@ -77,14 +85,14 @@ class Broadcasting:
         if not any(axis in labels for axis in axes):
             return value
         left, positions = self.indices.select(axes, [labels.get(a, a) for a in axes], "this")
-        return as_value(left, gathered(cells, positions))
+        return as_value(left, self.gathered(cells, positions))
 
     def subscript(self, value: Value, written: Subscripts) -> Value:
         owner, words = written
         if not isinstance(value, Array):
             raise MisuseError(f"{owner} has no indices. To multiply, write '{owner}*[...]'.")
         left, positions = self.indices.select(value.axes, words, owner)
-        return as_value(left, gathered(value.cells, positions))
+        return as_value(left, self.gathered(value.cells, positions))
 
     def sum(self, value: Value, over: Sequence[str]) -> Value:
         axes, cells = as_array(value)
@@ -98,13 +106,13 @@ class Broadcasting:
         left = tuple(axis for axis in axes if over and axis not in over)
         if left == axes:
             return value
-        sums = scattered(cells, self.indices.repeat(left, axes), self.indices.size(left))
+        sums = self.scattered([cells], self.indices.repeat(left, axes), self.indices.size(left))
         return as_value(left, sums)
 
     def _by_cell(self, function: Callable[..., ca.SX]) -> Callable[..., Value]:
         def applied(*values: Value) -> Value:
             axes = self.common_axes(*values)
             operands = (self.spread(v, axes) if isinstance(v, Array) else v for v in values)
-            return as_value(axes, function(*operands))
+            return as_value(axes, self.mapped(function, *operands))
 
         return applied

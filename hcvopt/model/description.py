@@ -1,11 +1,13 @@
 """A problem as people read it: the same facts and tables in a terminal, a notebook and a report."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from hcvopt.io import html
 from hcvopt.model.constraints import lists_of
+from hcvopt.model.flows import sources_of
 from hcvopt.model.indices import stem_of
 from hcvopt.model.sections import Derived
 from hcvopt.model.statement import Statement
@@ -27,8 +29,17 @@ STATUSES = {
 
 def label(problem: Statement, name: str) -> str:
     """A name with its meaning and unit, for an axis."""
-    text = f"{name}: {problem.meanings[name]}" if name in problem.meanings else name
-    return f"{text} ({problem.units[name]})" if name in problem.units else text
+    meaning, unit = _note(problem.meanings, name), _note(problem.units, name)
+    return name + f": {meaning}" * bool(meaning) + f" ({unit})" * bool(unit)
+
+
+def flow_formula(flow: Mapping[str, Any]) -> str:
+    return f"at the rate {flow['rate']}" if "rate" in flow else f"in the amount {flow['amount']}"
+
+
+def _note(notes: Mapping[str, str], name: str) -> str:
+    """A cell without a meaning or a unit of its own has that of its whole name."""
+    return notes.get(name) or notes.get(stem_of(name), "")
 
 
 def time_label(problem: Statement) -> str:
@@ -63,8 +74,14 @@ def tables(problem: Statement) -> dict[str, "pd.DataFrame"]:
     import pandas as pd
 
     def named(section: str, name: str, **columns: Any) -> Row:
-        about = {"unit": problem.units.get(name, ""), "meaning": problem.meanings.get(name, "")}
-        return {"name": name, **columns, "source": _status(problem, f"{section}.{name}"), **about}
+        about = {"unit": _note(problem.units, name), "meaning": _note(problem.meanings, name)}
+        source = _status(problem, f"{section}.{name}") or _status(
+            problem, f"{section}.{stem_of(name)}"
+        )
+        return {"name": name, **columns, "source": source, **about}
+
+    def whole(section: str) -> Iterable[tuple[str, Any]]:
+        return _entries(problem, getattr(problem, section))
 
     def stated(section: str, key: str, texts: Mapping[str, str], column: str) -> list[Row]:
         return [
@@ -74,16 +91,20 @@ def tables(problem: Statement) -> dict[str, "pd.DataFrame"]:
 
     costs = {key: text for key, text in problem.objective.items() if key != "sense"}
     parts = {
-        "States": [named("states", k, **_value("initial", v)) for k, v in problem.states.items()],
+        "Indices": [{"index": k, "labels": ", ".join(v)} for k, v in problem.indices.items()],
+        "States": [named("states", k, **_value("initial", v)) for k, v in whole("states")],
         "Parameters": [
-            named("parameters", k, **_value("value", v)) for k, v in problem.parameters.items()
+            named("parameters", k, **_value("value", v)) for k, v in whole("parameters")
         ],
         "Decisions": [
-            named("decisions", k, low=a, high=b) for k, (a, b) in problem.decisions.items()
+            named("decisions", k, low=_end(a), high=_end(b)) for k, (a, b) in whole("decisions")
         ],
-        "Controls": [named("controls", k, low=a, high=b) for k, (a, b) in problem.controls.items()],
-        "Inputs": [named("inputs", k, table=_extent(v)) for k, v in problem.inputs.items()],
+        "Controls": [
+            named("controls", k, low=_end(a), high=_end(b)) for k, (a, b) in whole("controls")
+        ],
+        "Inputs": [named("inputs", k, table=_extent(v)) for k, v in whole("inputs")],
         "Definitions": [named("definitions", k, formula=v) for k, v in problem.definitions.items()],
+        "Flows": [named("flows", k, **_ends(v)) for k, v in problem.flows.items()],
         "Dynamics": stated("dynamics", "state", problem.dynamics, "rate of change"),
         "Objective": stated("objective", "term", costs, "formula"),
         "Constraints": [
@@ -141,6 +162,23 @@ def _periods(periods: int | tuple[float, ...] | None) -> str:
     if isinstance(periods, tuple):
         return "divided at " + ", ".join(f"{time:.7g}" for time in periods)
     return str(periods or "")
+
+
+def _entries(problem: Statement, section: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """One entry for a name whose cells all agree, or else one for each cell."""
+    for stem, group in groupby(section.items(), lambda item: stem_of(item[0])):
+        cells = list(group)
+        alike = all(value == cells[0][1] for _, value in cells)
+        yield from [(problem.graph.strata.heading(stem), cells[0][1])] if alike else cells
+
+
+def _ends(flow: Mapping[str, Any]) -> Row:
+    found = {key: flow.get(key, "") for key in ("from", "to", "rate", "amount")}
+    return found | {"from": ", ".join(sources_of(flow))}
+
+
+def _end(bound: float) -> float | str:
+    return f"{bound.formula} = {bound:.7g}" if isinstance(bound, Derived) else bound
 
 
 def _value(column: str, value: float) -> Row:

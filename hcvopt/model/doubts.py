@@ -2,19 +2,26 @@
 
 from collections.abc import Iterator
 
+import casadi as ca
+
 from hcvopt.errors import suggestion
 from hcvopt.model.indices import stem_of
+from hcvopt.model.pointwise import SYMBOLIC_LOCK
 from hcvopt.model.statement import Statement, places
 
 _MAX_DOUBTS = 10
 # Whole numbers in this range, a few generations apart at most, look like calendar years.
 _YEARS = range(1800, 2301)
+# No guideline discounts at half or more for each unit of time.
+_PERCENTAGE = 0.5
 
 
 def doubts(problem: Statement) -> Iterator[str]:
     """Each doubt, starting with its place."""
+    yield from list(problem.graph.doubts.values())[:_MAX_DOUBTS]
     yield from _about_time(problem)
     yield from _about_values(problem)
+    yield from about_discount(problem)
     unused = problem.graph.unused
     for kind in ("parameters", "decisions", "controls", "inputs"):
         names = [n for n in dict.fromkeys(map(stem_of, getattr(problem, kind))) if n in unused]
@@ -28,6 +35,17 @@ def doubts(problem: Statement) -> Iterator[str]:
     known = places(problem) if problem.sources else {}
     for place in [place for place in problem.sources if place not in known][:_MAX_DOUBTS]:
         yield f"sources.{place}: the problem has no such entry.{suggestion(place, known)}"
+
+
+def new_doubts(old: Statement, new: Statement) -> list[str]:
+    """Those about numbers that a copy adds. A copy may well leave a parameter unused."""
+
+    def about_numbers(problem: Statement) -> list[str]:
+        return [*problem.graph.doubts.values(), *_about_values(problem), *about_discount(problem)]
+
+    found = about_numbers(new)
+    known = about_numbers(old) if found else ()
+    return [doubt for doubt in found if doubt not in known]
 
 
 def _about_time(problem: Statement) -> Iterator[str]:
@@ -56,3 +74,20 @@ def _about_values(problem: Statement) -> Iterator[str]:
                 f"states.{name}: starts at {problem.states[name]:g}, but the compartments of an "
                 "epidemic cannot be negative."
             )
+
+
+def about_discount(problem: Statement) -> Iterator[str]:
+    if "discount" not in problem.economics:
+        return
+    graph, values = problem.graph, list(problem.parameters.values())
+    with SYMBOLIC_LOCK:
+        known = ca.vertcat(graph.t, graph.p[: len(values), 0])
+        value = ca.substitute(
+            graph.lower(problem.economics["discount"]), known, ca.SX([0, *values])
+        )
+        rate = float(value) if value.is_constant() else 0.0
+    if rate >= _PERCENTAGE:
+        yield (
+            f"economics.discount: {rate:g} is {100 * rate:g}% for each unit of time. "
+            f"For {rate:g}%, write {rate / 100:g}."
+        )

@@ -88,6 +88,7 @@ class Expression:
     place: str
     operations: tuple[Operation, ...]
     own_text: str = ""  # Of a side of a comparison, `text` is the whole and this is the side.
+    doubt: str = ""  # What it says, but probably does not mean.
 
     @property
     def names(self) -> dict[str, int]:

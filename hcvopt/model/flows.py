@@ -1,5 +1,6 @@
 """Flows between compartments, lowered to what each adds to the rates of the states."""
 
+import operator
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.errors import ProblemError, suggestion
-from hcvopt.model.arrays import Broadcasting, Value, as_array, as_value, gathered, scattered
+from hcvopt.model.arrays import Array, Broadcasting, Value, as_value
 from hcvopt.model.expression import MisuseError, canonical, is_name, misuse_at
-from hcvopt.model.indices import Axes, split_name, spoken
+from hcvopt.model.indices import Axes, split_name, spoken, stem_of
 
 _SHIFT = re.compile(r"(.+?) ?([-+−]) ?([0-9]{1,6})")
 
@@ -29,6 +30,8 @@ class Arrow(NamedTuple):
     flow: str
     source: str | None
     target: str | None
+    axes: Axes
+    arriving: np.ndarray | None  # the slot that each cell of its amount enters, or -1
 
 
 class End(NamedTuple):
@@ -49,8 +52,7 @@ class Flows:
     def __init__(self, algebra: Broadcasting, states: Mapping[str, Compartment], x: ca.SX) -> None:
         self._algebra, self._indices, self._states, self._x = algebra, algebra.indices, states, x
         self.arrows: list[Arrow] = []
-        self._changes: list[ca.SX] = []
-        self._slots: list[np.ndarray] = []
+        self._changes: list[tuple[np.ndarray, ca.SX]] = []
 
     def add(self, name: str, flow: Mapping[str, Any], formula: Value) -> Value:
         """The amount that moves, with the indices that all the flow's sources share."""
@@ -63,14 +65,23 @@ class Flows:
                 amount = self._algebra.at_labels(formula, end.labels)
                 amount = self._algebra.spread(amount, end.axes, owner)
             with misuse_at(f"flows.{name}.to"):
-                amount = self._move(amount, source, target, per_member=kind == "rate")
-            amounts.append(as_value(end.axes, amount))
-            self.arrows.append(Arrow(name, *(e and e.state.name for e in (source, target))))
+                amount, arriving = self._move(amount, source, target, per_member=kind == "rate")
+            amounts.append(Array(end.axes, amount))
+            names = [each.state.name if each else None for each in (source, target)]
+            self.arrows.append(Arrow(name, names[0], names[1], end.axes, arriving))
         return self._total(amounts)
 
-    def rates(self) -> ca.SX:
-        """What all the flows add to the rate of each state."""
-        return scattered(ca.vertcat(*self._changes), np.concatenate(self._slots), self._x.numel())
+    def rates(self, written: Sequence[tuple[np.ndarray, ca.SX]]) -> ca.SX:
+        """The rate of each state: what is `written` for some slots, and what the flows add."""
+        slots, parts = zip(*written, *self._changes, strict=True)
+        size = sum(len(state.slots) for state in self._states.values())
+        return self._algebra.scattered(parts, np.concatenate(slots), size)
+
+    def for_cells(self, key: str, value: Value) -> tuple[np.ndarray, ca.SX]:
+        """The slots that a key such as `S` or `S[high]` picks, and the value in each."""
+        end = self.end(key)
+        value = self._algebra.at_labels(value, end.labels)
+        return self.slots(end), self._algebra.spread(value, end.axes, end.state.name)
 
     def end(self, text: str) -> End:
         """The cells of a state that `S` or `S[high]` picks."""
@@ -83,11 +94,12 @@ class Flows:
     def slots(self, end: End) -> np.ndarray:
         return self._cells(end, end)[0] if end.labels else end.state.slots
 
-    def require_equations(self, written: np.ndarray, names: Sequence[str]) -> None:
+    def require_equations(self, written: Sequence[np.ndarray], names: Sequence[str]) -> None:
         """Each state needs a flow, or else an equation for each of its cells."""
-        joined = {name for arrow in self.arrows for name in arrow[1:]}
+        joined = {name for arrow in self.arrows for name in (arrow.source, arrow.target)}
         lacking = np.ones(len(names), bool)
-        lacking[written] = False
+        for slots in written:
+            lacking[slots] = False
         for name, _, slots in self._states.values() if lacking.any() else ():
             if name not in joined and (own := lacking[slots]).any():
                 what = "this state" if own.all() else names[slots[own][0]]
@@ -170,31 +182,30 @@ class Flows:
 
     def _move(
         self, amount: ca.SX, source: End | None, target: End | None, *, per_member: bool
-    ) -> ca.SX:
+    ) -> tuple[ca.SX, np.ndarray | None]:
+        """The amount that moves from each cell, and the slot where it arrives."""
+        algebra, arriving = self._algebra, None
         leaving = self.slots(source) if source else None
         if leaving is not None and per_member:
-            amount = amount * gathered(self._x, leaving)
+            amount = algebra.mapped(operator.mul, amount, algebra.gathered(self._x, leaving))
         if target:
-            arriving, exists = self._cells(target, source or target)
-            if leaving is not None and (arriving == leaving)[exists].all() and exists.any():
+            slots, exists = self._cells(target, source or target)
+            if leaving is not None and (slots == leaving)[exists].all() and exists.any():
                 raise MisuseError(f"this leads from {target.state.name} back to the same cells.")
-            amount = amount if exists.all() else amount * ca.DM(exists.astype(float))
-            self._changes.append(amount)
-            self._slots.append(arriving)
+            if not exists.all():
+                own = np.where(exists, np.arange(len(slots)), -1)
+                amount = algebra.scattered([amount], own, len(slots))
+            self._changes.append((arriving := np.where(exists, slots, -1), amount))
         if leaving is not None:
-            self._changes.append(-amount)
-            self._slots.append(leaving)
-        return amount
+            self._changes.append((leaving, algebra.mapped(operator.neg, amount)))
+        return amount, arriving
 
-    def _total(self, amounts: list[Value]) -> Value:
-        each = [as_array(amount).axes for amount in amounts]
+    def _total(self, amounts: list[Array]) -> Value:
+        each, indices = [amount.axes for amount in amounts], self._indices
         shared = tuple(axis for axis in each[0] if all(axis in axes for axes in each))
-        total = ca.SX(0)
-        for amount, axes in zip(amounts, each, strict=True):
-            others = [axis for axis in axes if axis not in shared]
-            summed = self._algebra.sum(amount, others) if others else amount
-            total = total + self._algebra.spread(summed, shared)
-        return as_value(shared, total)
+        positions = np.concatenate([indices.repeat(shared, axes) for axes in each])
+        parts = [amount.cells for amount in amounts]
+        return as_value(shared, self._algebra.scattered(parts, positions, indices.size(shared)))
 
 
 def sources_of(flow: Mapping[str, Any]) -> Sequence[str]:
@@ -211,3 +222,12 @@ def check_flow(flow: Mapping[str, Any], place: str) -> None:
         raise ProblemError(f"{place}: needs `from`, `to` or both.")
     if "rate" in flow and not flow.get("from"):
         raise ProblemError(f"{place}.rate: a flow without a source has no rate. Give an amount.")
+
+
+def without_wildcards(flows: Mapping[str, Any], states: Sequence[str]) -> dict[str, Any]:
+    """The same flows with a bare `*` spelt out, so that they leave any new state alone."""
+    stems = list(dict.fromkeys(map(stem_of, states)))
+    return {
+        name: {**flow, "from": stems} if "*" in map(str.strip, sources_of(flow)) else flow
+        for name, flow in flows.items()
+    }

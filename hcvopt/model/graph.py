@@ -3,6 +3,7 @@
 import graphlib
 import json
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache, reduce, wraps
 from typing import Any, TypeVar
@@ -10,8 +11,8 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
-from hcvopt.errors import ProblemError
-from hcvopt.model.arrays import Array, Broadcasting, Value, as_array, as_value, gathered, scattered
+from hcvopt.errors import ModelWarning, ProblemError
+from hcvopt.model.arrays import Array, Broadcasting, Value, as_array, as_value
 from hcvopt.model.constraints import KINDS, Constraint, in_each_cell, lists_of
 from hcvopt.model.expression import TIME, Expression, MisuseError, canonical, misuse_at
 from hcvopt.model.flows import Compartment, Flows
@@ -68,6 +69,7 @@ class Graph:
         self.formulas: dict[int, ca.SX] = {}
         self.initials: dict[int, ca.SX] = {}
         self.held: dict[int, int] = {}
+        self.doubts: dict[str, str] = {}  # by the text of their formula
         self.derived: dict[Any, Any] = {}
 
         self._algebra = Broadcasting(self.strata.indices)
@@ -78,11 +80,11 @@ class Graph:
         self._used: set[str] = set()
         self._complete = False
         stems = self._declare([name for section in sections for name in section])
-        self._states = {k: c for k, c in stems.items() if c.slots[0] < len(self.states)}
-        self.flows = Flows(self._algebra, self._states, self.x)
+        self.compartments = {k: c for k, c in stems.items() if c.slots[0] < len(self.states)}
+        self.flows = Flows(self._algebra, self.compartments, self.x)
 
         needs = self._define(structure)
-        defining, self._used = self._used, {*self._states, *map(canonical, structure["flows"])}
+        defining, self._used = self._used, {*self.compartments, *map(canonical, structure["flows"])}
         self._lower_equations(structure)
         self._check_dependence()
         self._complete = True
@@ -122,21 +124,17 @@ class Graph:
     def of_kind(self, *kinds: str) -> tuple[Constraint, ...]:
         return tuple(constraint for constraint in self.constraints if constraint.kind in kinds)
 
-    def for_states(self, texts: Mapping[str, str], section: str) -> tuple[np.ndarray, ca.SX]:
-        """The states that keys such as `S` and `S[high]` pick, and their formulas' values."""
-        slots, values = [np.zeros(0, int)], [ca.SX(0, 1)]
-        taken = np.zeros(len(self.states), bool)
+    def for_states(self, texts: Mapping[str, str], section: str) -> list[tuple[np.ndarray, ca.SX]]:
+        """The states that each key, such as `S` or `S[high]`, picks, and its formula's values."""
+        found, taken = [], np.zeros(len(self.states), bool)
         for key, text in texts.items():
             with misuse_at(place := f"{section}.{key}"), SYMBOLIC_LOCK:
-                end = self.flows.end(key)
-                slots.append(self.flows.slots(end))
-                if taken[slots[-1]].any():
+                slots = self.flows.slots(self.flows.end(key))
+                if taken[slots].any():
                     raise MisuseError("this state has two equations.")
-                taken[slots[-1]] = True
-                value = self._algebra.at_labels(self._evaluate(parse(text, place)), end.labels)
-                values.append(self._algebra.spread(value, end.axes, end.state.name))
-        with SYMBOLIC_LOCK:
-            return np.concatenate(slots), ca.vertcat(*values)
+                taken[slots] = True
+                found.append(self.flows.for_cells(key, self._evaluate(parse(text, place))))
+        return found
 
     def _declare(self, cells: list[str]) -> dict[str, Compartment]:
         """Name the symbols. Returns where each name's cells stand in [x, p, u, w]."""
@@ -162,6 +160,10 @@ class Graph:
 
     def _evaluate(self, expression: Expression, **forms: Callable[..., Value]) -> Value:
         self._used.update(expression.names)
+        if expression.doubt and not self._complete:
+            self.doubts[expression.text] = expression.doubt
+        elif expression.doubt and not any(text in expression.text for text in self.doubts):
+            warnings.warn(expression.doubt, ModelWarning, stacklevel=2)
         value = expression.evaluate(self.names, self._functions | forms, ca.SX)
         cells = as_array(value).cells
         if cells.is_constant() and not cells.is_regular():
@@ -185,8 +187,7 @@ class Graph:
                     self.formulas.update(zip(slots, cells, strict=True))
                 else:
                     self.names[key] = self.flows.add(*flows[key], value) if key in flows else value
-        spelt = {canonical(name): name for name in (*structure["definitions"], *structure["flows"])}
-        self.definition_order = tuple(spelt[key] for key in order if key in spelt)
+        self.definition_order = tuple(parsed[key][0][0].place.split(".")[1] for key in order)
         return {key: needs[key] for key in order}
 
     @cached_property
@@ -199,14 +200,12 @@ class Graph:
         with misuse_at(source.place):
             cells = self._algebra.spread(value, axes, stem)
         every = {name: i for i, name in enumerate(self.strata.indices.names(stem, axes))}
-        return gathered(cells, np.array([every[name] for name in names])).elements()
+        return self._algebra.gathered(cells, np.array([every[name] for name in names])).elements()
 
     def _lower_equations(self, structure: Mapping[str, Any]) -> None:
-        slots, rates = self.for_states(structure["dynamics"], "dynamics")
-        self.flows.require_equations(slots, self.states)
-        self.rates = scattered(rates, slots, len(self.states))
-        if structure["flows"]:
-            self.rates += self.flows.rates()
+        written = self.for_states(structure["dynamics"], "dynamics")
+        self.flows.require_equations([slots for slots, _ in written], self.states)
+        self.rates = self.flows.rates(written)
         self.resting_rates = self._at_rest() if self.steady_start else None
         objective = structure["objective"]
         self.running = self.lower(objective.get("running", "0"), "objective.running")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 
 from hcvopt.errors import ProblemError, suggestion
+from hcvopt.model.advice import mended
 from hcvopt.model.expression import (
     FRACTIONS,
     FUNCTIONS,
@@ -39,6 +40,7 @@ _HINTS = dict.fromkeys(_CLOSERS.values(), " It closes no bracket of its kind.") 
     "%": " Write a percentage as a fraction.",
     "\\": " Write names without LaTeX's backslash.",
 }
+_OTHER_WAYS = {"if": " switch(x, a, b) is a if x >= 0, or else b.", "sum": " Add terms with +."}
 _TOKEN = re.compile(
     r"(?P<space>[\s\u200b\u200e\u200f\u2061\ufeff]+)"
     rf"|(?P<fraction>[0-9]*+[{FRACTIONS}])"
@@ -48,6 +50,8 @@ _TOKEN = re.compile(
     r"|(?P<symbol>\*\*|[<>=]=|.)",
     re.DOTALL,
 )
+_WHOLE_BEFORE = re.compile(r"(?<![\w.])[0-9]+\Z")
+_DIGITS_AFTER = re.compile(r"([0-9]+)( *[,)])?")
 
 
 class Token(NamedTuple):
@@ -125,12 +129,12 @@ class _Parser:
         self.tokens = _tokens(text)
         self.token = self.previous = next(self.tokens)
         self.output: list[Operation] = []
-        self.depth = 0
+        self.depth, self.doubt = 0, ""
 
     def expression(self) -> Expression:
-        self.output = []
-        own_text = self.argument()
-        return Expression(self.source.text, self.source.place, tuple(self.output), own_text)
+        self.output, self.doubt = [], ""
+        own_text, source = self.argument(), self.source
+        return Expression(source.text, source.place, tuple(self.output), own_text, self.doubt)
 
     def argument(self) -> str:
         """Parse a sum, and return its text."""
@@ -144,6 +148,9 @@ class _Parser:
         return expression
 
     def fail(self, message: str, token: Token | None = None) -> NoReturn:
+        better, reasons = mended(self.source.text)
+        if reasons:
+            message = f'this is not a formula as it stands. {reasons} Write "{better}".'
         self.source.fail(message, (token or self.token).column)
 
     def reject(self, closer: str = ")") -> NoReturn:
@@ -256,20 +263,36 @@ class _Parser:
             )
         if function not in FUNCTIONS:
             hint = suggestion(function, [*FUNCTIONS, "initial", "sum"])
+            hint = _OTHER_WAYS.get(function.lower(), hint)
             product = f"To multiply, write '{function}*(...)'."
             self.fail(f"'{function}' is not a function.{hint} {product}", name)
         self.sum()
-        arity = 1
-        while self.take(","):
+        commas = []
+        while comma := self.take(","):
             self.sum()
-            arity += 1
+            commas.append(comma.column)
         self.close(")")
+        arity = len(commas) + 1
+        for column in commas if function in ("min", "max") and arity > 2 else ():
+            self.doubt_comma(function, column)
         fewest, most = FUNCTIONS[function]
         if not fewest <= arity <= most:
             wanted = "one argument" if most == 1 else f"{fewest} to {most} arguments"
             wanted = f"{most} arguments" if fewest == most > 1 else wanted
             self.fail(f"{function} takes {wanted}, not {arity}.", name)
         self.apply(function, arity, name)
+
+    def doubt_comma(self, function: str, column: int) -> None:
+        """In min(c, 10,000) and min(c, 0,5), a comma is probably part of a number."""
+        text = self.source.text
+        before = _WHOLE_BEFORE.search(text, max(0, column - 20), column)
+        after = _DIGITS_AFTER.match(text, column + 1)
+        if before and after and (len(after[1]) == 3 or after[2]):
+            self.doubt = (
+                f"{self.source.place}, column {column + 1}: {before[0]},{after[1]} is read as two "
+                f"arguments of {function}. Write numbers with a decimal point and without "
+                "thousands separators, or put a space after the comma."
+            )
 
     def close(self, closer: str) -> None:
         if not self.take(closer):

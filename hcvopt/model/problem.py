@@ -13,8 +13,9 @@ from hcvopt.model import bounds, description, references
 from hcvopt.model import sections as check
 from hcvopt.model.controls import controlled, strategies_kept
 from hcvopt.model.derivation import Derivation, derivation
-from hcvopt.model.doubts import doubts
+from hcvopt.model.doubts import doubts, new_doubts
 from hcvopt.model.expression import canonical
+from hcvopt.model.flows import without_wildcards
 from hcvopt.model.graph import graph_of
 from hcvopt.model.indices import stem_of
 from hcvopt.model.schema import BY_CELL, check_sections
@@ -135,6 +136,8 @@ class Problem(Statement):
         kept = {key: value for key, value in self.to_dict().items() if key not in _NOTES}
         notes = references.notes_that_fit(self, restore(kept | sections))
         copy = restore(kept | notes | sections)
+        for doubt in new_doubts(self, copy):
+            warnings.warn(doubt, ModelWarning, stacklevel=2)
         if "sources" not in sections:
             copy.__dict__["sources"] = _sources_that_fit(self, copy)
         return copy
@@ -186,6 +189,16 @@ def restore(sections: Mapping[str, Any]) -> Problem:
     problem = object.__new__(Problem)
     problem._set_up(sections)
     return problem
+
+
+def with_tallies(problem: Problem, rates: Mapping[str, str], **sections: Any) -> Problem:
+    """A copy with more states, which start at 0 and add up these rates. No flow touches them."""
+    return problem.replace(
+        states={**problem.states, **dict.fromkeys(rates, 0)},
+        dynamics={**problem.dynamics, **rates},
+        flows=without_wildcards(problem.flows, list(problem.states)),
+        **sections,
+    )
 
 
 def value_vector(problem: Problem) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from hcvopt.errors import ProblemError, suggestion
+from hcvopt.model.epidemic import infected_cells
 from hcvopt.model.statement import Statement
 
 # The share of the horizon by which a computed time may pass its end.
@@ -15,8 +16,11 @@ def check_references(problem: Statement) -> None:
     _require("epidemic.infected", infected, problem.states, "a state")
     if len(set(infected)) < len(infected):
         raise ProblemError("epidemic.infected: a state is listed twice.")
-    entered = _cells(problem, "epidemic.new_infections", problem.epidemic.get("new_infections", ()))
-    _require("epidemic.new_infections", entered, set(infected), "listed as infected")
+    strata, place = problem.graph.strata, "epidemic.new_infections"
+    entered = [
+        c for key in problem.epidemic.get("new_infections", ()) for c in strata.cells(key, place)
+    ]
+    _require(place, entered, set(infected), "listed as infected")
     levers = _levers(problem)
     for label, levels in problem.strategies.items():
         _require(f"strategies.{label}", levels, levers, "a control")
@@ -31,14 +35,6 @@ def check_references(problem: Statement) -> None:
         _require(f"scenarios.{label}", values, settable, "a parameter, a state or the horizon")
     _require("units", problem.units, named, "a name in this problem")
     _require("meanings", problem.meanings, named, "a name in this problem")
-
-
-def infected_cells(problem: Statement) -> list[str]:
-    return _cells(problem, "epidemic.infected", problem.epidemic.get("infected", ()))
-
-
-def _cells(problem: Statement, place: str, names: Iterable[str]) -> list[str]:
-    return [cell for name in names for cell in problem.graph.strata.cells(name, place)]
 
 
 def check_dates(problem: Statement) -> None:

@@ -29,7 +29,7 @@ class SteadyStart:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._n, self._size = graph, len(graph.states), len(graph.slot_names)
         self._model = Autonomous(graph.x, graph.p, graph.resting_rates)
-        self._live = ~self._model.tallies
+        self._live = _feeding_back(graph)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """One vector that never settles raises ProblemError. Among several, it turns to NaN."""
@@ -121,6 +121,17 @@ class SteadyStart:
             else:
                 faults.append("")
         return faults
+
+
+def _feeding_back(graph: Graph) -> np.ndarray:
+    """The states that are no tallies. One that only tallies read is a tally too."""
+    states, live = [x.element_hash() for x in graph.x.elements()], np.ones(len(graph.states), bool)
+    while True:
+        rates = graph.resting_rates[np.flatnonzero(live).tolist(), 0]
+        read = np.isin(states, [symbol.element_hash() for symbol in ca.symvar(rates)])
+        if not read.any() or (read == live).all():
+            return live
+        live = read
 
 
 def _long_steps(jacobians: Jacobians) -> tuple[Solver, np.ndarray]:

@@ -1,5 +1,6 @@
 """Between the entries of a section, which may each hold many cells, and the cells one by one."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -88,6 +89,23 @@ class Strata:
                 values = [values[i : i + count] for i in range(0, len(values), count)]
             found[self.heading(stem)] = values[0] if same else values
         return found
+
+    def gathered(self, cells: Iterable[str]) -> list[str]:
+        """These cells in few words: `S` for all of them, or `S[young|old]` for a block."""
+        groups: dict[str, list[str]] = {}
+        for cell in cells:
+            groups.setdefault(stem_of(cell), []).append(cell)
+        return [name for stem, own in groups.items() for name in self._as_block(stem, own)]
+
+    def _as_block(self, stem: str, cells: list[str]) -> list[str]:
+        along = [
+            dict.fromkeys(each) for each in zip(*(split_name(c)[1] for c in cells), strict=True)
+        ]
+        if math.prod(map(len, along)) > len(cells):
+            return cells
+        counts = self.indices.shape(self.axes.get(stem, ()))
+        some = ["|".join(own) for own, count in zip(along, counts, strict=True) if len(own) < count]
+        return [f"{stem}[{','.join(some)}]" if some else stem]
 
     def heading(self, stem: str) -> str:
         """A name as it is declared, such as `S[risk, age]`."""

@@ -30,7 +30,11 @@ def structure_of(sections: Mapping[str, Any], strata: Strata) -> dict[str, Any]:
     structure |= {name: sections[name] for name in _AS_STATED}
     structure |= {"axes": strata.axes, "formulas": [*_formulas(sections)]}
     structure["bounds"] = [*_bounds(sections, "decisions"), *_bounds(sections, "controls")]
-    structure["epidemic"] = {k: v for k, v in sections["epidemic"].items() if k != "infected"}
+    structure["epidemic"] = {  # A flow goes by the cells that it enters, whatever its indices.
+        key: {state: text for state, text in texts.items() if text not in sections["flows"]}
+        for key, texts in sections["epidemic"].items()
+        if key != "infected"
+    }
     economics = dict(sections["economics"])
     economics |= {f"costs.{name}": text for name, text in economics.pop("costs", {}).items()}
     structure["economics"] = {f"economics.{key}": text for key, text in economics.items()}

@@ -15,6 +15,7 @@ from typing import Any
 
 from hcvopt.errors import ProblemError
 from hcvopt.io.output import PathLike
+from hcvopt.model.advice import mended
 from hcvopt.model.parser import MAX_NESTING, constant
 
 _TOKEN = re.compile(
@@ -115,6 +116,11 @@ class _Scanner:
 
     def _value(self, kind: str, text: str) -> str:
         if self.brackets and (array := self.brackets[-1]).mark == "[":
+            if array.count > 1 and re.fullmatch(r"0\d\d(\.\d*)? *", text):
+                raise ProblemError(
+                    f"{self.path}, line {self.line}: {array.place}: ',{text.strip()}' would start "
+                    "another number. Write numbers without thousands separators."
+                )
             self.lines.setdefault(f"{array.place}[{array.count}]", self.line)
         return _strict_number(text.strip()) if kind == "bare" else text
 
@@ -178,12 +184,24 @@ def _likely_cause(message: str, line: str) -> str:
         return "the value is missing."
     if re.fullmatch(r"[-+]?\d+(?:[., ]\d+)+", value):
         return "write numbers with a decimal point and without thousands separators."
+    if (advice := _mended_value(key, value)) is not None:
+        return advice
     if "\\" in value:
         return "a backslash needs single quotes around the text."
     if value.count('"') % 2:
         return "a quotation mark is missing."
-    if re.fullmatch(r"[\w-]+", key) and value and value[0] not in "\"'[{":
+    if re.fullmatch(r'[\w-]+|"[^"]+"', key) and value and value[0] not in "\"'[{":
         return f'expected a number, or else a formula or text in quotes: {key} = "{value[:60]}"'
     if not equals and re.match(r"\w", key):
         return "expected name = value, a [section], or a comment that starts with #."
     return f"not valid TOML: {message[0].lower()}{message[1:200]}."
+
+
+def _mended_value(key: str, value: str) -> str | None:
+    """Advice on 3.5% or £12000, alone or within brackets, and on a spreadsheet's formula."""
+    better, reasons = mended(value)
+    if not reasons or value[0] in "\"'":
+        return None
+    bare = better[:1] in "[{" or _STRICT_NUMBER.fullmatch(_strict_number(better))
+    line = f"{key} = {better if bare else _literal(better)}"
+    return f"this is not a value as it stands. {reasons} Write {line}"
