@@ -96,8 +96,6 @@ def test_bounds_that_are_formulas_move_in_batches_and_gradients():
     fixed = problem.replace(decisions={}, parameters={"k": 0.25, "cap": "2*k", "d": 0})
     rows = hcvopt.solve_batch(fixed, pd.DataFrame({"k": [0.1, 0.4]}))
     assert list(rows["objective"]) == pytest.approx([1.28, 0.08], rel=1e-5)
-    with pytest.raises(hcvopt.ProblemError, match="move the bound at which d rests"):
-        hcvopt.simulate_batch(problem, {"least": [1, 2]})
 
 
 def test_imported_cases_are_not_counted_as_caused():

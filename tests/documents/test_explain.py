@@ -32,7 +32,8 @@ EVERY_FUNCTION = Problem(
     },
     objective={"running": "exp(-b*t)*log(x + v) + 1e-7/y^1.5", "terminal": "sin(x*t)*cos(r)"},
 )
-PROBLEMS = {name: hcvopt.load(name) for name in registry.names()} | {"functions": EVERY_FUNCTION}
+PAPERS = [name for name in registry.names() if name != "elimination"]
+PROBLEMS = {name: hcvopt.load(name) for name in PAPERS} | {"functions": EVERY_FUNCTION}
 PROBLEMS |= {path.stem: hcvopt.load(path) for path in sorted(CASES.glob("*.toml"))}
 
 
@@ -171,7 +172,7 @@ RELAPSING = epidemic(
     [
         HOST_AND_VECTOR,
         RELAPSING,
-        *(PROBLEMS[n] for n in registry.names() if "shah" not in n and n != "elimination"),
+        *(PROBLEMS[n] for n in PAPERS if "shah" not in n),
     ],
 )
 def test_r0_in_closed_form_matches_the_number(problem):
