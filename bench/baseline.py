@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 
-from bench.first_guess import equations, first_guess
+from bench.first_guess import equations, excesses, first_guess
 from bench.tuning import IPOPT, Setting
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
@@ -17,7 +17,7 @@ class Baseline:
     """Radau collocation, built once and then called with any values.
 
     The graph is SX, with exact derivatives. Controls are free at every collocation point, which
-    needs a far coarser mesh than one level a cell. Integral constraints are the only ones it takes.
+    needs a far coarser mesh than one level a cell. It takes integral constraints and path limits.
     """
 
     def __init__(self, problem: Problem, setting: Setting) -> None:
@@ -36,14 +36,10 @@ class Baseline:
         rows = [ca.vec(ca.horzcat(*slopes) - horizon * np.outer(1 / first.scale, steps) * rates)]
         weights = horizon * (steps * ca.repmat(_WEIGHTS, setting.cells))
 
-        row_low = [0.0] * (n * points)
-        for limit in graph.of_kind("integral"):
-            symbols = [graph.t, graph.x, graph.u, graph.p]
-            sides = ca.Function("sides", symbols, [limit.left, limit.right])
-            left, right = sides.map(points)(*along)
-            size = float(ca.norm_inf(sides(0, first.scale, 1, value_vector(problem)[n:-1])[1]))
-            rows.append(limit.direction * (left @ weights - right[0]) / (size or 1.0))
-            row_low.append(0.0 if limit.equality else -np.inf)
+        rows.append(excesses(problem, first, "integral").map(points)(*along, horizon) @ weights)
+        rows.append(ca.vec(excesses(problem, first, "path").map(points)(*along)))
+        row_low = [0.0 if limit.equality else -np.inf for limit in graph.of_kind("integral")]
+        row_low = np.r_[np.zeros(n * points), row_low, np.full(rows[-1].numel(), -np.inf)]
 
         self._unit = graph.sign * first.cost
         program = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,11 @@ import hcvopt
 from hcvopt import Problem
 
 PAPERS = ("tresna", "shah", "moneim", "sunday")
+_POLICIES = Path(__file__).parents[1] / "tests" / "cases" / "policies"
+POLICIES = tuple(sorted(path.stem for path in _POLICIES.glob("*.toml")))
+# The peers also solve this one, which has a cap on a state.
+CONSTRAINED = "bed-cap-2"
+BATCHED_POLICIES = "bed-cap", "yearly-spending"
 TOL, REFERENCE_TOL = 1e-6, 1e-9
 
 
@@ -34,9 +40,30 @@ def value_rows(problem: Problem, table: pd.DataFrame) -> np.ndarray:
 
 @cache
 def variants(name: str) -> tuple[Problem, ...]:
-    """The problem itself and five near copies, which timed calls take in turn."""
-    problem = hcvopt.load(name)
-    return problem, *copies(problem, scenarios(problem, 5, spread=0.05))
+    """The problem itself and near copies, which timed calls take in turn. Slow ones get fewer."""
+    problem = hcvopt.load(_POLICIES / f"{name}.toml" if name in POLICIES else name)
+    return problem, *copies(problem, scenarios(problem, 2 if name in POLICIES else 5, spread=0.05))
+
+
+@cache
+def without_kinks(name: str) -> tuple[Problem, ...]:
+    """The variants as an expert would restate them for a rival, with the same optima."""
+
+    def restated(problem: Problem) -> Problem:
+        if name == "overflow":
+            return problem.replace(
+                controls={**problem.controls, "over": [0, 1]},
+                objective={"running": "300*limit*over + N*(wa*a^2 + wb*b^2)"},
+                constraints={"path": ["sick - limit*over <= limit"]},
+            )
+        if name.startswith("rationed"):  # Supply has a cost, so none is bought beyond demand.
+            return problem.replace(
+                definitions={**problem.definitions, "given": "0.04*N*b"},
+                constraints={"path": ["given <= 2*D"]},
+            )
+        return problem
+
+    return tuple(map(restated, variants(name)))
 
 
 @cache

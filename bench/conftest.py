@@ -54,11 +54,9 @@ class Meter:
         )
         self.require(worst_error(objectives, problems))
 
-    def rival_solves(
-        self, rival: Rival, problems: Sequence[Problem], may_grade: bool = False
-    ) -> None:
+    def rival_solves(self, rival: Rival, problems: Sequence[Problem]) -> None:
         """As `solves`, for a rival on its best setting. Building it is timed apart."""
-        setting = self.tuned(rival, problems, may_grade)
+        setting = self.tuned(rival, problems)
         start = time.perf_counter()
         solver = rival(problems[0], setting)
         self.note(setting=str(setting), build=time.perf_counter() - start)
@@ -66,9 +64,7 @@ class Meter:
         rounds = max(int(2 * _SECONDS / (warm_up * len(problems))), 2)
         self.solves(lambda problem: solver(value_vector(problem)), problems, rounds)
 
-    def tuned(
-        self, rival: Rival, problems: Sequence[Problem], may_grade: bool = False, borrow: str = ""
-    ) -> Setting:
+    def tuned(self, rival: Rival, problems: Sequence[Problem], borrow: str = "") -> Setting:
         """The search is slow, so its results are kept. Every run checks them again.
 
         `borrow` names another benchmark, whose setting this one shares.
@@ -76,7 +72,7 @@ class Meter:
         name = borrow or self._benchmark.name.removeprefix("test_")
         known = json.loads(_SETTINGS.read_text())
         if name not in known or (self._retune and not borrow):
-            found = best_setting(rival, problems, may_grade)
+            found = best_setting(rival, problems)
             known = json.loads(_SETTINGS.read_text()) | {name: found}
             lines = (f'  "{key}": {json.dumps(value)}' for key, value in sorted(known.items()))
             write_text(_SETTINGS, "{\n" + ",\n".join(lines) + "\n}\n", overwrite=True)

@@ -38,3 +38,18 @@ def first_guess(problem: Problem, fractions: np.ndarray) -> FirstGuess:
     scale = np.maximum(np.abs(states).max(axis=1), np.abs(values[:n]))
     cost = abs(float(run["qf"][-1] + ending))
     return FirstGuess(controls, states, np.where(scale > 0, scale, 1.0), cost or 1.0)
+
+
+def excesses(problem: Problem, first: FirstGuess, kind: str) -> ca.Function:
+    """(t, x, u, p) -> how far each constraint of a kind is exceeded, over its right side's size.
+
+    For integrals it also takes the horizon, and gives what integrates to that excess.
+    """
+    graph, horizon = problem.graph, ca.SX.sym("horizon")
+    symbols, rows = [graph.t, graph.x, graph.u, graph.p], [ca.SX(0, 1)]
+    usual = 0, first.scale, first.controls, value_vector(problem)[len(first.scale) : -1]
+    for limit in graph.of_kind(kind):
+        size = abs(float(ca.Function("right", symbols, [limit.right])(*usual))) or 1.0
+        allowed = limit.right / horizon if kind == "integral" else limit.right
+        rows.append(limit.direction * (limit.left - allowed) / size)
+    return ca.Function(kind, symbols + [horizon] * (kind == "integral"), [ca.vertcat(*rows)])

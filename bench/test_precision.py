@@ -34,7 +34,7 @@ def test_precision_rival(meter, key, factor):
     rival, name = (
         (Baseline, "baseline[tresna]") if key == "baseline" else (peer(key), f"peer[{key}-tresna]")
     )
-    best = meter.tuned(rival, problems, key != "baseline", name)
+    best = meter.tuned(rival, problems, name)
     tolerance = float(np.clip(best.tolerance / factor**5, 1e-10, 1e-2))
     setting = best._replace(cells=math.ceil(best.cells * factor), tolerance=tolerance)
     solver = rival(problems[0], setting)

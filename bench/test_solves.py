@@ -1,36 +1,34 @@
-"""Warm solves of the papers' problems, by both methods and by the baseline."""
+"""Warm solves of the papers' and the policy problems, by both methods and by the baseline."""
 
 import pytest
 
 import hcvopt
 from bench.baseline import Baseline
-from bench.cases import PAPERS, TOL, variants
-
-papers = pytest.mark.parametrize("name", PAPERS)
+from bench.cases import CONSTRAINED, PAPERS, POLICIES, TOL, variants, without_kinks
 
 
-@papers
+@pytest.mark.parametrize("name", [*PAPERS, CONSTRAINED])
 def test_baseline(meter, name):
     meter.rival_solves(Baseline, variants(name))
 
 
-@papers
-def test_graded(meter, name):
-    """The baseline again, now free to grade its mesh."""
-    meter.rival_solves(Baseline, variants(name), may_grade=True)
+def time_solves(meter, name, method):
+    """hcvopt gets the kinks as they are written. The references are of the restated problems."""
+    written = dict(zip(without_kinks(name), variants(name), strict=True))
+    meter.solves(lambda p: hcvopt.solve(written[p], method, TOL).objective, without_kinks(name))
 
 
-@pytest.mark.parametrize("name", [*PAPERS, "abdullahi"])
+@pytest.mark.parametrize("name", [*PAPERS, "abdullahi", *POLICIES])
 def test_sweep(meter, name):
-    meter.solves(lambda problem: hcvopt.solve(problem, "sweep", TOL).objective, variants(name))
+    time_solves(meter, name, "sweep")
 
 
-@pytest.mark.parametrize("name", [*PAPERS, "abdullahi"])
+@pytest.mark.parametrize("name", [*PAPERS, "abdullahi", *POLICIES])
 def test_collocation(meter, name):
-    meter.solves(lambda p: hcvopt.solve(p, "collocation", TOL).objective, variants(name))
+    time_solves(meter, name, "collocation")
 
 
-@papers
+@pytest.mark.parametrize("name", [*PAPERS, CONSTRAINED])
 def test_tables(meter, name):
     """A Solution makes its tables when they are first read, so this reads them."""
 

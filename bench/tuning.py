@@ -2,7 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +25,11 @@ IPOPT = {
     "sb": "yes",
 }
 _TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
-_FIRST_CELLS, _MAX_CELLS = 1, 2000
+_MAX_CELLS = 2000
 _LEAST_GROWTH = 1.1
 # No error falls faster than this power of the cell width, so some meshes need not be tried.
-_BEST_ORDER = 6
+# A constraint that starts to bind within a cell, or a control that switches there, lowers it.
+_BEST_ORDER, _KINKED_ORDER = 6, 4
 
 
 class Setting(NamedTuple):
@@ -56,36 +59,37 @@ Solver = Callable[[np.ndarray], float]
 Rival = Callable[[Problem, Setting], Solver]
 
 
-def best_setting(rival: Rival, problems: Sequence[Problem], may_grade: bool) -> Setting | None:
+def best_setting(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
     """The smallest mesh, to a tenth, that reaches TOL on every problem. On it, the fastest way."""
-    mesh = None
-    for graded in (True, False) if may_grade else (False,):
-        mesh = _smallest(rival, problems, graded, mesh.cells if mesh else _MAX_CELLS) or mesh
+    mesh = _smallest(rival, problems)
     return mesh and fastest_on(mesh, rival, problems)
 
 
 def fastest_on(mesh: Setting, rival: Rival, problems: Sequence[Problem]) -> Setting:
     """The loosest tolerance that reaches TOL, with or without bounds on the states."""
 
-    def loosest(nonnegative: bool, tolerances: Sequence[float]) -> Iterator[_Trial]:
-        settings = (mesh._replace(tolerance=t, nonnegative=nonnegative) for t in tolerances)
-        return (trial for s in settings if (trial := _try(rival, s, problems)).error <= TOL)
+    @cache
+    def trial(tolerance: float, nonnegative: bool) -> _Trial:
+        return _try(rival, mesh._replace(tolerance=tolerance, nonnegative=nonnegative), problems)
 
-    bounded = next(loosest(True, _TOLERANCES))
-    at = _TOLERANCES.index(bounded.setting.tolerance)
-    free = next(loosest(False, _TOLERANCES[max(at - 1, 0) : at + 2]), bounded)
+    at = bisect_left(_TOLERANCES[:-1], True, key=lambda t: trial(t, True).error <= TOL)
+    bounded = trial(_TOLERANCES[at], True)
+    trials = (trial(tolerance, False) for tolerance in _TOLERANCES[max(at - 1, 0) : at + 2])
+    free = next((each for each in trials if each.error <= TOL), bounded)
     ignores_bounds = free.error == bounded.error
     return (free if ignores_bounds or free.seconds <= bounded.seconds else bounded).setting
 
 
-def _smallest(rival: Rival, problems: Sequence[Problem], graded: bool, most: int) -> Setting | None:
-    cells = _FIRST_CELLS
-    while cells <= most:
-        error = _try(rival, Setting(cells, graded), problems).error
-        if error <= TOL:
-            return Setting(cells, graded)
-        needed = (error / TOL) ** (1 / _BEST_ORDER)
-        cells = math.ceil(cells * min(max(needed, _LEAST_GROWTH), 2))
+def _smallest(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
+    """Equal and graded meshes grow in a race. Periods leave nothing to grade."""
+    periods = problems[0].periods
+    meshes = [Setting(periods)] if periods else [Setting(1), Setting(1, graded=True)]
+    order = _KINKED_ORDER if problems[0].constraints else _BEST_ORDER
+    while (mesh := min(meshes)).cells <= _MAX_CELLS:
+        if (error := _try(rival, mesh, problems).error) <= TOL:
+            return mesh
+        growth = min(max((error / TOL) ** (1 / order), _LEAST_GROWTH), 2)
+        meshes[mesh.graded] = mesh._replace(cells=math.ceil(mesh.cells * growth))
     return None
 
 

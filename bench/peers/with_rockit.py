@@ -7,7 +7,7 @@ import numpy as np
 import rockit
 from rockit.sampling_method import FunctionGrid
 
-from bench.first_guess import equations, first_guess
+from bench.first_guess import equations, excesses, first_guess
 from bench.tuning import IPOPT, Setting
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
@@ -37,6 +37,9 @@ class RockitIpopt:
         ocp.subject_to(ocp.at_t0(z) == given[:n] / scale)
         ocp.subject_to(ocp.at_t0(cost) == 0)
         ocp.subject_to(ca.DM(low) <= (u <= ca.DM(high)))
+        if problem.constraints:
+            limits = excesses(problem, first, "path")(0, scale * z, u, given[n:-1])
+            ocp.subject_to(limits <= 0, grid="integrator", include_first=False)
         if setting.nonnegative:
             ocp.subject_to(z >= 0, include_first=False)
         ocp.set_value(given, values)

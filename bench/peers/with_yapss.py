@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import yapss
 
-from bench.first_guess import first_guess
+from bench.first_guess import excesses, first_guess
 from bench.peers.formulas import formulas
 from bench.tuning import IPOPT, Setting, Solver
 from hcvopt import Problem
@@ -20,7 +20,8 @@ def build(problem: Problem, setting: Setting) -> Solver:
     graph, n, horizon = problem.graph, len(problem.states), value_vector(problem)[-1]
     fractions = np.linspace(0, 1, 51)
     first = first_guess(problem, fractions[1:])
-    outputs = ca.vertcat(graph.rates, graph.sign * graph.running)
+    limits = excesses(problem, first, "path")(0, graph.x, graph.u, graph.p)
+    outputs = ca.vertcat(graph.rates, graph.sign * graph.running, limits)
     model = formulas([graph.x, graph.u, graph.p], outputs)
 
     def objective(arg: Any) -> None:
@@ -28,14 +29,17 @@ def build(problem: Problem, setting: Setting) -> Solver:
 
     def continuous(arg: Any) -> None:
         phase = arg.phase[0]
-        *phase.dynamics[:], phase.integrand[0] = model(phase.state, phase.control, arg.auxdata.p)
+        found = model(phase.state, phase.control, arg.auxdata.p)
+        phase.dynamics[:], phase.integrand[0], phase.path[:] = found[:n], found[n], found[n + 1 :]
 
-    ocp = yapss.Problem(name=problem.name, nx=[n], nu=[len(problem.controls)], nq=[1])
+    sizes = {"nx": [n], "nu": [len(problem.controls)], "nq": [1], "nh": [limits.numel()]}
+    ocp = yapss.Problem(name=problem.name, **sizes)
     ocp.functions.objective, ocp.functions.continuous = objective, continuous
     bounds, guess, scale, mesh = (o.phase[0] for o in (ocp.bounds, ocp.guess, ocp.scale, ocp.mesh))
     bounds.initial_time.lower = bounds.initial_time.upper = 0.0
     bounds.final_time.lower = bounds.final_time.upper = horizon
     bounds.control.lower[:], bounds.control.upper[:] = control_bounds(problem)
+    bounds.path.upper[:] = 0.0
     if setting.nonnegative:
         bounds.state.lower[:] = 0.0
     guess.time, guess.integral = fractions * horizon, [first.cost]
