@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import TYPE_CHECKING, Any, TextIO
 
 from hcvopt.errors import SolveError
@@ -110,14 +111,7 @@ def working(as_json: bool = False) -> Iterator[None]:
     from hcvopt.codegen.cache import on_compile
     from hcvopt.solvers.trajectories.options import on_progress
 
-    said = False
-
-    def announce() -> None:
-        nonlocal said
-        if not said:
-            notice("Compiling. Later runs reuse the result.")
-        said = True
-
+    announce = cache(notice)  # A model has several routines, and one line will do for them.
     on_compile.append(announce)
     on_progress.append(notice)
     try:

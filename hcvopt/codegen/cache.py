@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tempfile
 import threading
@@ -20,9 +21,12 @@ from typing import Any
 import hcvopt_kernels
 from hcvopt.errors import ProblemError
 
-# Each is called before something is compiled, so that a front end can say so.
-on_compile: list[Callable[[], None]] = []
+# Each is given a line that says what is about to be compiled, for a front end to show.
+on_compile: list[Callable[[str], None]] = []
+A_MODEL = "this model"
+KERNELS = Path(hcvopt_kernels.__file__).parent
 
+_IMPORT = re.compile(rb"^from hcvopt_kernels\.(\w+) import", re.MULTILINE)
 _lock = threading.RLock()
 # Addresses by key, each with the library that keeps its code alive.
 _loaded: dict[str, tuple[int, Any]] = {}
@@ -36,8 +40,8 @@ def directory() -> Path | None:
     return Path(base, "hcvopt") if os.path.isabs(base) else None
 
 
-def compiled(content: str, build: Callable[[str], Any]) -> int:
-    """The address of the Numba cfunc that `content` describes.
+def compiled(what: str, source: Path, content: str, build: Callable[[str], Any]) -> int:
+    """The address of the Numba cfunc that this file of source makes from `content`.
 
     On a miss, `build(name)` compiles it under that name, which no other function has.
     """
@@ -50,13 +54,26 @@ def compiled(content: str, build: Callable[[str], Any]) -> int:
             "Unset it, or set it to 0."
         )
     with _lock, global_compiler_lock:
-        key = hashlib.sha256((_toolchain() + content).encode()).hexdigest()[:40]
+        key = hashlib.sha256(repr((_toolchain(), _digest(source), content)).encode()).hexdigest()[
+            :40
+        ]
         if key not in _loaded:
             folder = directory()
             path = folder / f"{key}.bin" if folder else None
             entry = _read(path) if path else None
+            if not entry:
+                _announce(what)
             _loaded[key] = _link(*entry) if entry else _compile(build, f"hcvopt_{key}", path)
         return _loaded[key][0]
+
+
+def _announce(what: str) -> None:
+    """With no front end, only the general kernels are worth a line: they take seconds, once."""
+    line = f"Compiling {what}. Later runs reuse the result."
+    for notify in on_compile:
+        notify(line)
+    if not on_compile and what != A_MODEL and sys.stderr:
+        print(line, file=sys.stderr, flush=True)
 
 
 def _codegen() -> Any:
@@ -70,10 +87,16 @@ def _toolchain() -> str:
     import llvmlite
     import numba
 
-    folders = Path(hcvopt_kernels.__file__).parent, Path(__file__).parent
-    sources = b"".join(path.read_bytes() for f in folders for path in sorted(f.glob("*.py")))
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, numba.config.OPT
-    return repr((hashlib.sha256(sources).hexdigest(), versions, _codegen().magic_tuple()))
+    return repr((versions, _codegen().magic_tuple()))
+
+
+@cache
+def _digest(source: Path) -> str:
+    """Of a file and of the kernels' files that it imports, however indirectly."""
+    text = source.read_bytes()
+    imported = [_digest(KERNELS / f"{name.decode()}.py") for name in _IMPORT.findall(text)]
+    return hashlib.sha256(text + repr(imported).encode()).hexdigest()
 
 
 def _checksum(path: Path, body: bytes) -> bytes:
@@ -94,9 +117,10 @@ def _link(symbol: str, state: Any) -> tuple[int, Any]:
 
 
 def _compile(build: Callable[[str], Any], name: str, path: Path | None) -> tuple[int, Any]:
-    for notify in on_compile:
-        notify()
-    function = build(name)
+    from hcvopt_kernels.compiler import in_haste
+
+    with in_haste():
+        function = build(name)
     if path:
         body = pickle.dumps((function.native_name, function._library.serialize_using_object_code()))
         with contextlib.suppress(OSError):

@@ -4,60 +4,72 @@ import ctypes
 import threading
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.cache import compiled
+from hcvopt.codegen.cache import KERNELS, compiled
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.layout import DESCENT, MESH, MODEL, OBSERVATION, OBSERVED, SIMULATION, SWEEP
 from hcvopt_kernels.newton_layout import NEWTON
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
 LANES = 16
-_ARGUMENT_COUNTS = {"sweep": 9, "evaluate": 11, "simulate": 7}
-_ARGUMENT_COUNTS |= {"forward": 6, "backward": 6, "tangents": 12}
-_ARGUMENT_COUNTS |= {"newton step": 3, "newton trial": 4}
-_ARGUMENT_COUNTS |= {"observe": 7, "observe stiff": 7, "marquardt": 3}
 _ALIGNMENT = 64
 _local = threading.local()
+
+
+class _Entry(NamedTuple):
+    """A kernel takes records, then arrays of lanes, then counts and addresses."""
+
+    what: str
+    module: str
+    function: str
+    records: tuple[np.dtype, ...]
+    arrays: int
+    numbers: int
+
+
+_OBSERVED = OBSERVED, OBSERVATION
+_ENTRIES = {
+    "sweep": _Entry("the sweep", "sweep", "run", (MODEL, SWEEP), 1, 6),
+    "evaluate": _Entry("the RK4 passes", "rk4", "evaluate", (MODEL, MESH), 1, 8),
+    "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
+    "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
+    "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),
+    "marquardt": _Entry("Marquardt's step", "marquardt", "advance", (DESCENT,), 1, 1),
+    "forward": _Entry("large models' simulation", "shooting", "forward", (CIRCUIT, RUN), 1, 3),
+    "backward": _Entry("large models' adjoints", "shooting", "backward", (CIRCUIT, RUN), 1, 3),
+    "tangents": _Entry("large models' tangents", "shooting", "tangents", (CIRCUIT, RUN), 6, 4),
+    "newton step": _Entry("Newton's step", "newton", "step", (NEWTON,), 1, 1),
+    "newton trial": _Entry("Newton's line search", "newton", "attempt", (NEWTON,), 1, 2),
+}
 
 
 def compile_entry(kernel: str, width: int, name: str) -> Any:
     from numba import cfunc, from_dtype, types
 
-    from hcvopt_kernels import marquardt, newton, observation, rk4, shooting, sweep, tsit5
     from hcvopt_kernels.lanes import OPTIONS, Rows
 
-    model, mesh = from_dtype(MODEL), from_dtype(MESH)
-    run = [from_dtype(CIRCUIT), from_dtype(RUN)]
-    observed = [from_dtype(OBSERVED), from_dtype(OBSERVATION)]
-    entries: dict[str, tuple[Any, list[Any]]] = {
-        "sweep": (sweep.run, [model, from_dtype(SWEEP)]),
-        "evaluate": (rk4.evaluate, [model, mesh]),
-        "simulate": (tsit5.run, [model, from_dtype(SIMULATION)]),
-        "observe": (observation.explicitly, observed),
-        "observe stiff": (observation.implicitly, observed),
-        "marquardt": (marquardt.advance, [from_dtype(DESCENT)]),
-        "forward": (shooting.forward, run),
-        "backward": (shooting.backward, run),
-        "tangents": (shooting.tangents, [*run, *[Rows(width)] * 5]),
-        "newton step": (newton.step, [from_dtype(NEWTON)]),
-        "newton trial": (newton.attempt, [from_dtype(NEWTON)]),
-    }
-    function, records = entries[kernel]
+    own = _ENTRIES[kernel]
+    function = getattr(import_module(f"hcvopt_kernels.{own.module}"), own.function)
     renamed = FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ = name
-    numbers = [types.int64] * (_ARGUMENT_COUNTS[kernel] - len(records) - 1)
-    return cfunc(types.none(*records, Rows(width), *numbers), **OPTIONS)(renamed)
+    others = [Rows(width)] * own.arrays + [types.int64] * own.numbers
+    return cfunc(types.none(*map(from_dtype, own.records), *others), **OPTIONS)(renamed)
 
 
 @cache
 def entry(kernel: str, width: int) -> Callable[..., None]:
     """A kernel as a function of addresses and counts. It runs without the interpreter's lock."""
-    at = compiled(f"{kernel} {width}", lambda name: compile_entry(kernel, width, name))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * _ARGUMENT_COUNTS[kernel])(at)
+    own = _ENTRIES[kernel]
+    what, source = own.what + f" in {width} lanes" * (width > 1), KERNELS / f"{own.module}.py"
+    content = repr((own, width))
+    at = compiled(what, source, content, lambda name: compile_entry(kernel, width, name))
+    count = len(own.records) + own.arrays + own.numbers
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(at)
 
 
 def address(array: np.ndarray | None) -> int:

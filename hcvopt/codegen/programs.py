@@ -1,11 +1,12 @@
 """The routines that the kernels call, derived from a problem's graph."""
 
 import ctypes
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
-from hcvopt.codegen.cache import compiled
+from hcvopt.codegen.cache import A_MODEL, compiled
 from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.tape import Routine, record
 from hcvopt.model.graph import Graph, per_graph
@@ -144,8 +145,8 @@ def compiled_routines(
         return compile_tapes(name, list(tapes.values()), width)
 
     addresses = np.zeros(len(tapes), np.int64)
-    publish = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(repr((tapes, width)), build))
-    publish(addresses.ctypes.data)
+    publish = compiled(A_MODEL, Path(__file__).with_name("emit.py"), repr((tapes, width)), build)
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(publish)(addresses.ctypes.data)
     return dict(zip(tapes, addresses.tolist(), strict=True)), constants
 
 

@@ -22,9 +22,12 @@ from numba.extending import (
     type_callable,
 )
 
-OPTIONS = {"error_model": "numpy", "_nrt": False}
-kernel = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-inlined = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)
+from hcvopt_kernels.compiler import EntryCompiler, PartCompiler
+
+OPTIONS = {"error_model": "numpy", "_nrt": False, "pipeline_class": EntryCompiler}
+_PART = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
+kernel = njit(**OPTIONS | _PART)
+inlined = njit(forceinline=True, **OPTIONS | _PART)
 
 # Never `nnan` or `ninf`: the kernels rely on seeing both.
 _FAST = ("contract", "reassoc", "nsz")

@@ -8,12 +8,13 @@ import sys
 import pytest
 
 import hcvopt
+from hcvopt.codegen import cache
 
 SCRIPT = """
 import hcvopt
 from hcvopt.codegen import cache
 compilations = []
-cache.on_compile.append(lambda: compilations.append(1))
+cache.on_compile.append(compilations.append)
 model = hcvopt.Problem(horizon=1, states={"secret": 1}, dynamics={"secret": "-2*secret"})
 final = hcvopt.simulate(model).states["secret"].iloc[-1]
 assert abs(final - 0.1353352832) < 1e-8, final
@@ -81,3 +82,23 @@ def test_numba_switched_off_is_named(monkeypatch):
     monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
     with pytest.raises(hcvopt.ProblemError, match="NUMBA_DISABLE_JIT is set"):
         hcvopt.simulate(hcvopt.Problem(horizon=1, states={"off": 1}, dynamics={"off": "-off"}))
+
+
+def test_a_key_follows_the_files_that_a_kernel_imports_and_no_others(tmp_path, monkeypatch):
+    def digest():
+        cache._digest.cache_clear()
+        return cache._digest(tmp_path / "sweep.py")
+
+    shutil.copytree(cache.KERNELS, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(cache, "KERNELS", tmp_path)
+    before = digest()
+    (tmp_path / "tsit5.py").write_text("")
+    assert digest() == before
+    (tmp_path / "compiler.py").write_text("")
+    assert digest() != before
+
+
+def test_python_users_are_told_of_general_kernels_only(capsys):
+    cache._announce(cache.A_MODEL)
+    cache._announce("the sweep")
+    assert capsys.readouterr() == ("", "Compiling the sweep. Later runs reuse the result.\n")
