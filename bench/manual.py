@@ -23,7 +23,6 @@ _SOLVERS = {
     "tables[{}]": "hcvopt sweep, and reading its three tables",
     "collocation[{}]": "hcvopt collocation",
     "baseline[{}]": "baseline",
-    "graded[{}]": "baseline, free to grade its mesh",
     **{f"peer[{key}-{{}}]": label for key, label in PEERS.items()},
 }
 _OTHERS = {
@@ -43,7 +42,8 @@ _OTHERS = {
     "allocate": "`allocate` across 20 regions",
     "allocate_differences": "The same by finite differences over the baseline",
     "start_import": "The import of Numba, CasADi and pandas",
-    "start_cached": "`hcvopt solve tresna` (build: with an empty cache)",
+    "start_cold": "`hcvopt solve tresna`, nothing cached",
+    "start_cached": "`hcvopt solve tresna`, cached",
     "start_new_model": "`hcvopt solve` on a new 5-state model",
     "start_large_model": "A first solve of 200 states",
 }

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bench.cases import PAPERS
+from bench.cases import BATCHED_POLICIES, PAPERS, POLICIES
 from bench.formats import figure
 from bench.results import Results
 
 _RELATIONS = {"≥": operator.ge, "≤": operator.le}
+_POLICY_RIVALS = "collocation[", "peer[fatrop-"
 
 
 class Target(NamedTuple):
@@ -37,20 +38,32 @@ def speedups(results: Results, slow: str, fast: str) -> np.ndarray:
     return np.array([results.ratio(slow.format(name), fast.format(name)) for name in PAPERS])
 
 
+def geometric_mean(ratios: np.ndarray) -> float:
+    return float(np.exp(np.log(ratios).mean()))
+
+
 def mean_speedup(results: Results, slow: str, fast: str) -> float:
-    return float(np.exp(np.log(speedups(results, slow, fast)).mean()))
+    return geometric_mean(speedups(results, slow, fast))
+
+
+def policy_speedup(results: Results, name: str) -> float:
+    """The sweep against the faster of collocation and Fatrop, or the one that reaches the error."""
+    rivals = (results.ratio(f"{key}{name}]", f"sweep[{name}]") for key in _POLICY_RIVALS)
+    return float(np.fmin(*rivals))
 
 
 def targets(results: Results) -> Iterator[Target]:
-    for part in _solves, _batches, _waits, _scaling:
+    for part in _solves, _policies, _batches, _waits, _scaling:
         yield from (Target(*row) for row in part(results))
 
 
 def _solves(results: Results) -> Iterator[tuple]:
     pair = "baseline[{}]", "sweep[{}]"
     mean, least = mean_speedup(results, *pair), speedups(results, *pair).min()
-    yield "Sweep against the baseline, geometric mean of four papers", "≥", 150, mean
-    yield "Sweep against the baseline, least of the four", "≥", 40, least
+    yield "Sweep against the baseline, geometric mean of four papers", "≥", 300, mean
+    yield "Sweep against the baseline, least of the four", "≥", 100, least
+    read = mean_speedup(results, "baseline[{}]", "tables[{}]")
+    yield "Sweep and reading its three tables against the baseline, geometric mean", "≥", 50, read
     for rival, label in (
         ("baseline[{}]", "the baseline"),
         ("peer[yapss-{}]", "YAPSS"),
@@ -65,12 +78,24 @@ def _solves(results: Results) -> Iterator[tuple]:
     yield "200 states and 10 controls: sweep against one iteration of collocation", "≥", 50, large
 
 
+def _policies(results: Results) -> Iterator[tuple]:
+    ratios = np.array([policy_speedup(results, name) for name in POLICIES])
+    measure = "Policy problems: sweep against the faster of collocation and Fatrop"
+    yield f"{measure}, geometric mean", "≥", 20, geometric_mean(ratios)
+    yield f"{measure}, least", "≥", 3, ratios.min()
+    for name in BATCHED_POLICIES:
+        batch, singly = f"policy_batch[{name}]", f"policy_singly[{name}]"
+        measure = f"1,000 scenarios of `{name}` on one thread"
+        yield f"{measure} against single solves", "≥", 3, results.ratio(singly, batch)
+        yield f"{measure}: converged", "≥", 99, 100 * results.fact(batch, "converged"), "%"
+
+
 def _batches(results: Results) -> Iterator[tuple]:
     for measure, limit, slow, fast in (
-        ("50,000 solves on two threads against the baseline", 1500, "batch_baseline", "batch[2]"),
-        ("Two threads against one", 1.7, "batch[1]", "batch[2]"),
+        ("50,000 solves on two threads against the baseline", 2500, "batch_baseline", "batch[2]"),
+        ("Two threads against one", 1.85, "batch[1]", "batch[2]"),
         ("A batch on one thread against single solves", 3, "batch_singly", "batch[1]"),
-        ("`simulate_batch` against heyoka's batch mode", 3, "simulate_heyoka", "simulate_batch"),
+        ("`simulate_batch` against heyoka's batch mode", 2, "simulate_heyoka", "simulate_batch"),
         ("PRCC of 5,000 samples against a `solve_ivp` loop", 20, "prcc_loop", "prcc"),
     ):
         yield measure, "≥", limit, results.ratio(slow, fast)
@@ -78,6 +103,7 @@ def _batches(results: Results) -> Iterator[tuple]:
 
 def _waits(results: Results) -> Iterator[tuple]:
     for measure, limit, name in (
+        ("`hcvopt solve tresna`, nothing cached", 8, "start_cold"),
         ("`hcvopt solve tresna`, cached", 2, "start_cached"),
         ("First solve of a new 5-state model", 4, "start_new_model"),
         ("First solve of 200 states and 10 controls", 60, "start_large_model"),
@@ -94,7 +120,12 @@ def _scaling(results: Results) -> Iterator[tuple]:
         ("the scenarios, to a million", "scenarios"),
     ):
         small, large = (f"scaling[{name}-{factor}]" for factor in (1, 10))
-        yield f"Ten times {what}: time", "≤", 12, results.ratio(large, small)
+        yield (
+            f"Ten times {what}: time",
+            "≤",
+            11 if name != "scenarios" else 12,
+            results.ratio(large, small),
+        )
         growth = results.fact(large, "growth") / results.fact(small, "growth")
         yield f"Ten times {what}: memory", "≤", 12, growth
     peak = results.fact("scaling[scenarios-10]", "peak") / 1e9

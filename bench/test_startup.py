@@ -4,7 +4,7 @@ import os
 import re
 import subprocess
 import sys
-import time
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -34,19 +34,18 @@ print(hcvopt.solve(bench.stratified.stratified()).objective, bench.memory.peak()
 """
 
 
+def run_with(cache, *command):
+    environment = os.environ | {"HCVOPT_CACHE": str(cache)}
+    options = {"env": environment, "cwd": Path(__file__).parents[1], "text": True}
+    return subprocess.run(command, capture_output=True, check=True, **options)
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    environment = os.environ | {"HCVOPT_CACHE": str(tmp_path_factory.mktemp("cache"))}
-    options = {"env": environment, "cwd": Path(__file__).parents[1], "text": True}
-    return lambda *command: subprocess.run(command, capture_output=True, check=True, **options)
-
-
-@pytest.fixture(scope="module")
-def first_ever(run):
-    """Fills the cache with the general kernels. The seconds that it took."""
-    start = time.perf_counter()
+    """With the general kernels in the cache."""
+    run = partial(run_with, tmp_path_factory.mktemp("cache"))
     run(_HCVOPT, "solve", "tresna")
-    return time.perf_counter() - start
+    return run
 
 
 def printed_objective(process):
@@ -57,14 +56,20 @@ def test_start_import(meter, run):
     meter.time(lambda: run(sys.executable, "-c", "import numba, casadi, pandas"), rounds=5)
 
 
-def test_start_cached(meter, run, first_ever):
-    process = meter.time(lambda: run(_HCVOPT, "solve", "tresna"), rounds=5)
-    assert "Compiling" not in process.stderr
-    meter.note(build=first_ever)
+def test_start_cold(meter, tmp_path):
+    caches = (tmp_path / str(number) for number in count())
+    process = meter.time(lambda: run_with(next(caches), _HCVOPT, "solve", "tresna"), rounds=2)
+    assert "Compiling the sweep" in process.stderr
     meter.require(worst_error(printed_objective(process), [hcvopt.load("tresna")]))
 
 
-def test_start_new_model(meter, run, first_ever, tmp_path):
+def test_start_cached(meter, run):
+    process = meter.time(lambda: run(_HCVOPT, "solve", "tresna"), rounds=5)
+    assert "Compiling" not in process.stderr
+    meter.require(worst_error(printed_objective(process), [hcvopt.load("tresna")]))
+
+
+def test_start_new_model(meter, run, tmp_path):
     """A number in the equations changes each time, so each time the model is new."""
     path, wanings = tmp_path / "new.toml", count(0.01, 0.001)
 
@@ -77,7 +82,7 @@ def test_start_new_model(meter, run, first_ever, tmp_path):
     meter.require(worst_error(printed_objective(process), [hcvopt.load(path)]))
 
 
-def test_start_large_model(meter, run, first_ever):
+def test_start_large_model(meter, run):
     process = meter.time(lambda: run(sys.executable, "-c", _LARGE_MODEL), rounds=1)
     objective, peak = map(float, process.stdout.split())
     meter.note(peak=peak)

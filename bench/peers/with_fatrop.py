@@ -10,8 +10,8 @@ from bench.tuning import Setting
 from hcvopt import Problem
 from hcvopt.model.problem import control_bounds, value_vector
 
-# The guess and the scales are good, so the barrier may start low.
-_FATROP = {"print_level": 0, "max_iter": 300, "mu_init": 1e-3}
+_FATROP = {"print_level": 0, "max_iter": 300, "mu_init": 0.1}
+_TIGHTEST = 1e-8  # Below this tolerance it stalls.
 # A step that misses the simulation by this share of a state is hopeless, and Fatrop may hang on it.
 _HOPELESS = 0.1
 
@@ -47,7 +47,8 @@ class Fatrop:
         program = {
             "x": ca.vertcat(ca.vec(ca.vertcat(z[:, :-1], u)), z[:, -1]),
             "p": values,
-            "f": ca.sum2(costs) + equations(problem)(*ending)[2] / first.cost,
+            # Each stage costs about 1, or the barrier's bias would grow with the mesh.
+            "f": count * (ca.sum2(costs) + equations(problem)(*ending)[2] / first.cost),
             "g": ca.vertcat(*(rows for rows, _ in blocks)),
         }
         options = {
@@ -59,10 +60,10 @@ class Fatrop:
             "equality": equality,
             "print_time": False,
             "calc_lam_p": False,
-            "fatrop": _FATROP | {"tol": setting.tolerance},
+            "fatrop": _FATROP | {"tol": max(setting.tolerance, _TIGHTEST)},
         }
         self._solver = ca.nlpsol("shooting", "fatrop", program, options)
-        self._unit = problem.graph.sign * first.cost
+        self._unit = problem.graph.sign * first.cost / count
 
         def by_stage(states: Any, controls: np.ndarray, others: float) -> ca.DM:
             table = np.full((count + 1, size + width), others)
