@@ -18,6 +18,8 @@ from hcvopt.solvers.trajectories.path import Path
 
 # A mesh that takes more iterations is better left for another mesh or another start.
 _MAX_ITERATIONS = 300
+# The first mesh takes the most iterations, so it stays small.
+_MOST_FIRST_CELLS = 48
 # IPOPT's tolerance is absolute, so the cost is scaled up by these factors for more accuracy.
 # Prices and controls in which H is flat need the second, which would stall along a path constraint.
 _PATH_CARE, _DELICATE_CARE = 30, 1e3
@@ -42,7 +44,7 @@ class Collocation:
         self._floors, self._failures = state_floors(core, initial), 0
 
     def first_edges(self) -> np.ndarray:
-        return first_edges(self.initial, self.rounded)
+        return first_edges(self.initial, self.rounded, _MOST_FIRST_CELLS)
 
     def rounded(self, cells: int) -> int:
         """Up to a number with three significant bits, so that built solvers are met again."""

@@ -24,8 +24,8 @@ _LEAST_SIZE = 0.01
 _SHORTEST_GUESS = 0.01
 # Ramps of the controls, from one share of their range to another. Neither is the other's mirror.
 _RAMPS = np.array([[0.1, 0.6], [0.8, 0.3]])
-# A first mesh has so many cells for each step of the integrator, within these limits.
-_CELLS_PER_STEP, _FIRST_CELLS = 0.6, (20, 48)
+# A first mesh has so many cells for each step of the integrator, and at least so many.
+_CELLS_PER_STEP, _FEWEST_CELLS = 0.6, 20
 # The share of those cells that is spread evenly, as the optimum may be busy where the guess is not.
 _EVEN_SHARE = 0.4
 # A model is stiff, for the solvers, if stability would ask for a mesh of so many more steps.
@@ -55,10 +55,10 @@ class InitialGuess(NamedTuple):
         return Path(self.states, controls, costates, prices, path_prices, decisions=self.decisions)
 
 
-def first_edges(initial: InitialGuess, rounded: Callable[[int], int]) -> np.ndarray:
+def first_edges(initial: InitialGuess, rounded: Callable[[int], int], most: int) -> np.ndarray:
     """Implicit cells that follow the integrator's steps, but none much longer than even ones."""
     steps = initial.states.edges
-    cells = rounded(int(np.clip(_CELLS_PER_STEP * len(steps), *_FIRST_CELLS)))
+    cells = rounded(min(max(int(_CELLS_PER_STEP * len(steps)), _FEWEST_CELLS), most))
     progress = np.linspace(0, 1 - _EVEN_SHARE, len(steps)) + _EVEN_SHARE * steps / steps[-1]
     return np.append(np.interp(np.arange(cells) / cells, progress, steps), steps[-1])
 

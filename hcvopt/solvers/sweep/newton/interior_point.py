@@ -34,8 +34,8 @@ _LONGEST, _RUNAWAY = 1e3, 1e15
 _NEARLY_THERE = 1e-3
 # The residual may grow by this factor, and under this share of its first size it is small.
 _MOST_RESIDUAL, _SMALL_RESIDUAL = 10.0, 1e-4
-# The filter's margins, and the powers that weigh descent against the residual, as in the paper.
-_LESS_RESIDUAL, _LESS_COST, _SLOPE_POWER, _RESIDUAL_POWER = 1e-5, 1e-8, 2.3, 1.1
+# The filter's margins, and the powers that weigh descent against the residual.
+_LESS_RESIDUAL, _LESS_COST, _SLOPE_POWER, _RESIDUAL_POWER = 1e-4, 1e-8, 2.3, 1.1
 # What rounding leaves of a residual, and of a cost relative to its size.
 _RESIDUAL_NOISE, _COST_NOISE = 1e-12, 1e-14
 _MOST_HALVINGS, _MOST_REFUSALS = 12, 8
@@ -132,7 +132,7 @@ class InteriorPoint:
             if descends and residual < _SMALL_RESIDUAL * self._first_residual:
                 better = gain >= _LESS_COST * length * descent
             else:
-                better = trial.residual <= (1 - _LESS_RESIDUAL) * residual + self._noise()
+                better = trial.residual <= (1 - _LESS_RESIDUAL * length) * residual + self._noise()
                 better |= gain >= _LESS_COST * residual
             if better and self._passes_filter(trial):
                 if not (descends and gain > 0):

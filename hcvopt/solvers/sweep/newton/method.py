@@ -16,10 +16,13 @@ from hcvopt_kernels.newton_layout import WIDTH
 # The first barrier: from a constant policy, and at least, from an optimum under other conditions.
 _COLD, _WARM = 1e-2, 1e-5
 # The last is this share of `tol`, as each bound and constraint withholds that much.
-_LAST_SHARE, _LEAST_BARRIER = 1e-3, 1e-14
+# Near rounding, a larger share must do.
+_LAST_SHARE, _TIGHT_SHARE, _TIGHT_BARRIER, _LEAST_BARRIER = 1e-3, 0.03, 1e-12, 1e-14
 # Controls are put on the bounds that they press on, which the states do not follow. While that
 # moves them by more than this share of `tol`, the barrier falls further.
 _SNAP = 0.3
+# Cells are cheap, so a first mesh follows each wave of a long horizon, up to so many.
+_MOST_FIRST_CELLS = 512
 # A mesh that takes more iterations is better left for another mesh or another start.
 _MAX_ITERATIONS = 400
 _FAILURES = {
@@ -44,7 +47,7 @@ class NewtonSweep:
         self._scales: Scales | None = None
 
     def first_edges(self) -> np.ndarray:
-        return first_edges(self.initial, self.rounded)
+        return first_edges(self.initial, self.rounded, _MOST_FIRST_CELLS)
 
     def rounded(self, cells: int) -> int:
         """The lanes of a block cost the same, filled or not."""
@@ -58,7 +61,7 @@ class NewtonSweep:
         barrier = min(max(_WARM, guess.slack / size), _COLD) if warm else _COLD
         problem = Transcribed(self.core, mesh, scales, self.stretch, self._compartments)
         now = problem.start(guess, barrier)
-        last_barrier = max(_LAST_SHARE * tol, _LEAST_BARRIER)
+        last_barrier = max(_LAST_SHARE * tol, min(_TIGHT_SHARE * tol, _TIGHT_BARRIER))
         search, allowed = InteriorPoint(problem.program, now, barrier, last_barrier), _SNAP * tol
         try:
             ending = _iterated(search, allowance)
