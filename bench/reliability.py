@@ -1,49 +1,74 @@
-"""`python -m bench.reliability [COUNT]`: try random models, and put the rates in the manual."""
+"""`python -m bench.reliability [models|policies] [COUNT]`: put random problems to the test.
+
+At the full count, the rates go into the manual.
+"""
 
 import re
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from rich.progress import track
 
+from bench.policy_trials import policy_trial
 from bench.random_models import TOL, Trial, random_model, trial
 
 MANUAL = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 FULL_COUNT = 500
+Rows = list[tuple[str, str, Any]]
 
 
-def _run(seed: int) -> Trial:
+def _model_trial(seed: int) -> Trial:
     return trial(random_model(seed))
 
 
-def summary(trials: pd.DataFrame) -> str:
-    def share(passed: pd.Series) -> str:
-        return f"{passed.sum()} ({passed.mean():.1%})"
+def _share(passed: pd.Series) -> str:
+    return f"{passed.sum()} ({passed.mean():.1%})"
 
-    wrong = (trials["error_to_estimate"] > 10) | (trials["worse_than_constant"] > TOL)
-    rows = [
-        ("The sweep converges", "99%", share(trials["sweep_converged"])),
-        ("Collocation converges", "99%", share(trials["collocation_converged"])),
-        ("The cross-check agrees", "99%", share(trials["agree"])),
-        ("A converged answer is wrong", "0", wrong.sum()),
+
+def _of_models(trials: pd.DataFrame) -> Rows:
+    trials["wrong"] = (trials["error_to_estimate"] > 10) | (trials["worse_than_constant"] > TOL)
+    return [
+        ("The sweep converges", "99%", _share(trials["sweep_converged"])),
+        ("Collocation converges", "99%", _share(trials["collocation_converged"])),
+        ("The cross-check agrees", "99%", _share(trials["agree"])),
+        ("A converged answer is wrong", "0", trials["wrong"].sum()),
         ("Largest true error over its estimate", "10", f"{trials['error_to_estimate'].max():.1f}"),
     ]
-    head = [(f"Of {len(trials)} models", "Target", "Measured"), ("---",) * 3]
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in head + rows)
 
 
-def main(count: int = FULL_COUNT) -> None:
+def _of_policies(trials: pd.DataFrame) -> Rows:
+    return [
+        ("The sweep converges", "98%", _share(trials["solved"])),
+        ("The cross-check agrees", "98%", _share(trials["agree"])),
+        ("It does so with IPOPT from its own start", "", _share(trials["alone"])),
+        ("A converged answer is wrong on replay", "0", trials["wrong"].sum()),
+    ]
+
+
+SUITES: dict[str, tuple[Callable[[int], Any], Callable[[pd.DataFrame], Rows]]] = {
+    "models": (_model_trial, _of_models),
+    "policies": (policy_trial, _of_policies),
+}
+
+
+def run(suite: str, count: int) -> None:
+    one, summary = SUITES[suite]
     with ProcessPoolExecutor() as pool:
-        trials = pd.DataFrame(track(pool.map(_run, range(count)), "Models", count))
-    for seed, row in trials[~trials["agree"] | (trials["error_to_estimate"] > 10)].iterrows():
-        print(f"seed {seed}, error {row['error_to_estimate']:.1f} x estimate: {row['reason']}")
-    print(table := summary(trials))
+        trials = pd.DataFrame(track(pool.map(one, range(count)), suite.title(), count))
+    rows = [(f"Of {count} {suite}", "Target", "Measured"), ("---",) * 3, *summary(trials)]
+    for seed, reason in trials.loc[~trials["agree"] | trials["wrong"], "reason"].items():
+        print(f"seed {seed}: {reason}")
+    print(table := "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows))
     if count >= FULL_COUNT:
-        section = r"(?s)(?<=<!-- reliability -->).*(?=<!-- /reliability -->)"
+        section = rf"(?s)(?<=<!-- {suite} -->).*(?=<!-- /{suite} -->)"
         MANUAL.write_text(re.sub(section, f"\n{table}\n", MANUAL.read_text("utf-8")), "utf-8")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    for name in [word for word in sys.argv[1:] if not word.isdigit()] or SUITES:
+        run(name, counts[0] if counts else FULL_COUNT)

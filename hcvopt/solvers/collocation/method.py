@@ -11,6 +11,7 @@ from hcvopt.solvers.collocation.iterate import Transcribed
 from hcvopt.solvers.collocation.transcription import program
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
+from hcvopt.solvers.refinement.method import RadauMethod
 from hcvopt.solvers.refinement.scaling import scales_for, state_floors
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -34,8 +35,8 @@ _MARGIN = 1e-8
 _BAND_SHARE = 1e-3
 
 
-class Collocation:
-    name, order, max_cells = "collocation", 5, 2_500
+class Collocation(RadauMethod):
+    name, max_cells = "collocation", 2_500
 
     def __init__(
         self, core: Core, options: Options, initial: InitialGuess, stretch: Stretch | None = None

@@ -1,7 +1,7 @@
 """crosscheck: solve by both methods independently, and compare."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,13 +58,35 @@ def crosscheck(
     collocation: Mapping[str, Any] | None = None,
     periods: Any = None,
 ) -> Crosscheck:
-    """Whether the two methods find the same optimum. Neither sees the other's answer.
+    """Whether the two methods find the same optimum. Neither sees the other's answer at first.
 
-    `sweep` and `collocation` hold further arguments of `solve` for that method.
+    `sweep` and `collocation` hold further arguments of `solve` for that method. Without any, a
+    collocation that fails or ends worse runs again from the sweep's answer, as the reason says.
     """
+    require_solvable(problem, checked(Options(tol=tol, periods=periods)))
+    alone = _compared(problem, tol, periods, sweep, collocation)
+    own, other = alone.sweep, alone.collocation
+    if alone.agree or sweep or collocation or not (own and own.converged):
+        return alone
+    how = "failed"
+    if other and other.converged:
+        if problem.graph.sign * (other.objective - own.objective) <= 2 * tol * _size(other):
+            return alone
+        how = f"ended at a worse local optimum, {other.objective:.8g}"
+    led = _compared(problem, tol, periods, None, {"start": own})
+    remark = f" IPOPT started from the sweep's answer for this. From its own start it {how}."
+    return replace(led, reason=led.reason + remark) if led.agree else alone
+
+
+def _compared(
+    problem: Problem,
+    tol: float,
+    periods: Any,
+    sweep: Mapping[str, Any] | None,
+    collocation: Mapping[str, Any] | None,
+) -> Crosscheck:
     import pandas as pd
 
-    require_solvable(problem, checked(Options(tol=tol, periods=periods)))
     found: dict[str, Solution | None] = {"sweep": None, "collocation": None}
     failures = []
     for method, given in ("sweep", sweep or {}), ("collocation", collocation or {}):

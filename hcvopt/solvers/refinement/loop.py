@@ -29,7 +29,7 @@ from hcvopt.solvers.refinement.marking import (
     pieces_for,
     pricing_cells,
 )
-from hcvopt.solvers.refinement.method import Method, MethodClass
+from hcvopt.solvers.refinement.method import Method, MethodClass, RadauMethod
 from hcvopt.solvers.refinement.sliding import creeps, slid
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edges, required_edges
@@ -199,7 +199,10 @@ class Refinement:
 
     def _converge(self, mesh: Mesh, guess: Path, size: float) -> Attempt:
         core, options, tol = self.core, self.options, self.options.tol
-        earlier, slides = None, 0 if options.mesh or options.relaxation else _MOST_SLIDES
+        earlier, slides = (
+            None,
+            _MOST_SLIDES * (isinstance(self.method, RadauMethod) and not options.mesh),
+        )
         limit, restarts = max(self.method.max_cells, _LEAST_GROWTH * len(mesh.held)), Restarts(core)
         for _ in range(MAX_ROUNDS):
             try:

@@ -34,4 +34,10 @@ class Method(Protocol):
         """
 
 
+class RadauMethod:
+    """A Method on Radau cells. Its class takes any core, and it can go on from any such path."""
+
+    order = 5
+
+
 MethodClass = Callable[[Core, Options, InitialGuess, Stretch | None], Method]

@@ -14,6 +14,7 @@ from hcvopt.solvers.refinement.diagnosis import check_start
 from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
 from hcvopt.solvers.refinement.loop import MethodClass, Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
+from hcvopt.solvers.refinement.method import RadauMethod
 from hcvopt.solvers.refinement.warm_start import resumed
 from hcvopt.solvers.selection.feasibility import refine_or_explain
 from hcvopt.solvers.selection.kinks.template import kinks_of
@@ -84,7 +85,7 @@ def _first_order(
 
 def by_resuming(core: Core, options: Options, start: Start, allowance: Allowance) -> Optimum | None:
     """The two methods that work on Radau cells can go on from where either has ended."""
-    if not isinstance(start, Refinement) or not isinstance(start.method, NewtonSweep | Collocation):
+    if not isinstance(start, Refinement) or not isinstance(start.method, RadauMethod):
         return None
     method = Collocation if options.method == "collocation" else NewtonSweep
     return None if is_large(core) else resumed(method, core, options, start, allowance)

@@ -5,6 +5,7 @@ import numpy as np
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
+from hcvopt.solvers.refinement.method import RadauMethod
 from hcvopt.solvers.refinement.scaling import Scales, compartments, scales_for
 from hcvopt.solvers.sweep.newton.interior_point import Ending, InteriorPoint
 from hcvopt.solvers.sweep.newton.iterate import Transcribed
@@ -33,8 +34,8 @@ _FAILURES = {
 }
 
 
-class NewtonSweep:
-    name, order, max_cells = "sweep", 5, 10_000
+class NewtonSweep(RadauMethod):
+    name, max_cells = "sweep", 10_000
 
     def __init__(
         self, core: Core, options: Options, initial: InitialGuess, stretch: Stretch | None = None
