@@ -34,7 +34,7 @@ from hcvopt.solvers.refinement.sliding import creeps, slid
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edges, required_edges
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
-from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.options import Allowance, Effort, Options
 from hcvopt.solvers.trajectories.path import Path
 
 # Each round may cut a cell eightfold, so far fewer than these reach any tolerance.
@@ -102,7 +102,7 @@ class Refinement:
         self.core, self.options, self.initial = core, options, initial
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
-        self.setbacks = 0.0
+        self.setbacks, self.effort = 0.0, allowance.effort
         self.losses: list[str] = []
         self.failures: list[SolveError] = []
         # In a chain of warm starts, how many cells the first optimum had.
@@ -135,6 +135,8 @@ class Refinement:
     @cached_property
     def path(self) -> Path:
         """The trajectories, which take more care than the objective and so wait until asked for."""
+        if Effort.ROUGH in self.effort:
+            return self.answer.path._replace(size=self.answer.size)
         mesh, path, report, size = self._sharpened[:4]
         if mesh.period is None:
             path = smoothed(self.core, path, report, size, self.options.tol)
@@ -217,9 +219,7 @@ class Refinement:
             mesh, size = attempt.mesh, attempt.size
             self._narrate(attempt)
             pieces = pieces_for(core, attempt, tol, self.method.order)
-            if attempt.error <= tol and (
-                self._holds(attempt) if options.mesh else pieces.max() == 1
-            ):
+            if attempt.error <= tol and self._is_resolved(attempt, pieces):
                 return attempt
             self.losses += [attempt.lost] * bool(attempt.lost)
             if len(self.losses) > MAX_SETBACKS:
@@ -265,6 +265,8 @@ class Refinement:
             if another.failure and self.setbacks > 1:
                 raise error  # No policy tried can even be simulated.
             guess = another.path(self.core)
+        if Effort.HASTY in self.effort and (error.status == "infeasible" or self.setbacks > 1):
+            raise error
         if self.setbacks > MAX_SETBACKS:
             usual = statistics.mode(failure.status for failure in reversed(self.failures))
             raise next(failure for failure in reversed(self.failures) if failure.status == usual)
@@ -303,11 +305,13 @@ class Refinement:
             return mesh
         return mesh._replace(held=report.flat & ~report.steered)
 
-    def _holds(self, attempt: Attempt) -> bool:
-        violation = attempt.report.violation.max(initial=0)
-        return (
-            violation <= PATH_SLACK * self.options.tol and attempt.report.state_error.max() < _WILD
-        )
+    def _is_resolved(self, attempt: Attempt, pieces: np.ndarray) -> bool:
+        """Whether the trajectories are good enough, given that the objective is."""
+        if not (self.options.mesh or Effort.ROUGH in self.effort):
+            return pieces.max() == 1
+        report = attempt.report
+        holds = report.violation.max(initial=0) <= PATH_SLACK * self.options.tol
+        return (holds or Effort.ROUGH in self.effort) and report.state_error.max() < _WILD
 
     def _rounded(self, pieces: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Give the cells that the method adds to those with the most error left."""

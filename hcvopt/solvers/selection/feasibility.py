@@ -24,7 +24,7 @@ from hcvopt.solvers.simulation.replay import Miss, replay
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum
-from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.options import Allowance, Effort, Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import owners_of, rows_of
 
@@ -62,25 +62,26 @@ def refine_or_explain(
         refine_over_kinks, method, options=options, allowance=allowance, stretch=stretch
     )
     try:
-        return solve(core, start=start)
+        with allowance.spending(Effort.HASTY if core.graph.constraints else Effort.FULL):
+            return solve(core, start=start)
     except SolveError as error:
         if not core.graph.constraints or error.status not in _SUSPECT:
             raise _unproven(error, "") from None
         failure = error
-    search = _Search(method, core, options, allowance, stretch)
-    for tol in sorted({max(_ROUGH, options.tol), options.tol}, reverse=True):
-        if (nearest := search.least_violation(tol)) is None:
-            raise _unproven(failure, "") from None
-        if nearest.violation > _EVIDENT * tol:
-            raise search.verdict(nearest, tol, failure) from None
-        if tol >= _ROUGH:
-            try:
-                path = nearest.path
-                return solve(core.with_decisions(path.decisions), start=path.controls)
-            except SolveError as error:
-                if error.status not in _SUSPECT:
-                    raise
-    raise _unproven(failure, " Yet some policy meets every constraint.") from None
+    search = _Search(method, core, options, allowance, stretch, failure)
+    nearest, tries = search.feasible_policy(max(_ROUGH, options.tol)), [(core, start)]
+    if nearest:
+        tries.insert(0, (core.with_decisions(nearest.decisions), nearest.controls))
+    for decided, controls in tries:
+        try:
+            return solve(decided, start=controls)
+        except SolveError as error:
+            if error.status not in _SUSPECT:
+                raise
+            failure = error
+    if nearest and options.tol < _ROUGH:
+        nearest = search.feasible_policy(options.tol)
+    raise _unproven(failure, " Yet some policy meets every constraint." * bool(nearest)) from None
 
 
 def _unproven(error: SolveError, remark: str) -> SolveError:
@@ -120,14 +121,25 @@ class _Search:
         options: Options,
         allowance: Allowance,
         stretch: Stretch | None,
+        failure: SolveError,
     ) -> None:
+        self._allowance, self._failure = allowance, failure
         self.core, self._options = core, options._replace(mesh=None, relaxation=None)
         self._refine = partial(refine_over_kinks, method, allowance=allowance, stretch=stretch)
         with np.errstate(all="ignore"):
             self._initial = initial = initial_guess(core, None)
             self._sizes = scales_for(core, initial.path(core), initial, 1.0).constraints
 
-    def least_violation(self, tol: float) -> Nearest | None:
+    def feasible_policy(self, tol: float) -> Path | None:
+        """Raises the verdict if there is evidence of none. None if there is no telling."""
+        nearest = self._least_violation(tol)
+        if nearest and nearest.violation > _EVIDENT * tol:
+            if verdict := self._verdict(nearest, tol):
+                raise verdict from None
+            return None
+        return nearest.path if nearest else None
+
+    def _least_violation(self, tol: float) -> Nearest | None:
         """From two starts, as a constant policy may be a saddle. None if neither converges."""
         found, every = [], range(len(self._sizes))
         for start in () if self._initial.failure else (ramp(self.core, 0), None):
@@ -137,31 +149,27 @@ class _Search:
                     break
         return min(found, key=lambda nearest: nearest.violation, default=None)
 
-    def verdict(self, nearest: Nearest, tol: float, failure: SolveError) -> SolveError:
-        """Names the conflict and, if it can, how near one constraint comes while the rest hold."""
+    def _verdict(self, nearest: Nearest, tol: float) -> SolveError | None:
+        """Names the conflict and, if it can, how near the targets come while the rest hold."""
         graph, conflict, alone = self.core.graph, nearest.conflict, None
-        target = min(conflict, key=lambda i: _YIELDING.index(graph.constraints[i].kind))
-        if len(conflict) > 1:
-            alone = self._minimised([target], nearest.path.controls, nearest.path.decisions, tol)
+        kind = min((graph.constraints[i].kind for i in conflict), key=_YIELDING.index)
+        targets = [i for i in conflict if graph.constraints[i].kind == kind]
+        targets = targets[:1] if targets == conflict else targets
+        if others := [i for i in conflict if i not in targets]:
+            start = nearest.path.controls, nearest.path.decisions
+            alone = self._minimised(targets, *start, tol, Effort.HASTY)
         path = (alone or nearest).path
         try:
             objective, misses = replay(self.core, path, REPLAY_SHARE * tol)
         except SolveError:
-            return _unproven(failure, "")
+            return None
         owners = owners_of(self.core, path.horizon)
         worst = {i: max(misses[row] for row in np.flatnonzero(owners == i)) for i in conflict}
-        others = _listed([f"'{graph.constraints[i].label}'" for i in conflict if i != target])
-        cause = f"'{graph.constraints[target].label}' "
-        cause += f"conflicts with {others}. " if others else "cannot be met within the bounds. "
-        if alone or not others:
-            cause += "Unless that gives way, it" if others else "It"
-            cause += f" is missed by at least {_shortfall(worst[target])}."
-        else:
-            shortfalls = _listed(
-                [f"'{miss.label}' by {_shortfall(miss)}" for miss in worst.values()]
-            )
-            cause += f"The policy that comes nearest to all misses {shortfalls}."
-        last = failure.last_iterate._replace(
+        missed = [i for i in alone.conflict if i in targets] or targets if alone else conflict
+        cause = _conflict(graph, targets, others)
+        cause += _nearness([worst[i] for i in missed], len(targets) == 1, alone is not None)
+        last = self._failure.last_iterate._replace(
+            outline=path.states,
             objective=objective,
             error_estimate=np.inf,
             source=BarePath(path._replace(cost=graph.sign * objective)),
@@ -170,7 +178,12 @@ class _Search:
         return SolveError(f"The problem is infeasible: {cause}", advice, "infeasible", last)
 
     def _minimised(
-        self, soft: Sequence[int], start: Curve | None, decisions: np.ndarray, tol: float
+        self,
+        soft: Sequence[int],
+        start: Curve | None,
+        decisions: np.ndarray,
+        tol: float,
+        effort: Effort = Effort.FULL,
     ) -> Nearest | None:
         """The least violation of the `soft` constraints, while the others hold."""
         core = self.core.with_decisions(decisions)
@@ -180,10 +193,11 @@ class _Search:
         sizes = np.where(np.isin(range(len(self._sizes)), soft), self._sizes, 0.0)
         softened = core_on(core, graph, sizes, [1.0], 0.0, np.inf)
         try:
-            path = self._refine(softened, self._options._replace(tol=tol), start).source.path
+            with self._allowance.spending(Effort.ROUGH | effort):
+                path = self._refine(softened, self._options._replace(tol=tol), start).source.path
         except SolveError as error:
             if error.status.endswith("limit"):
-                error.last_iterate = None  # It belongs to another problem.
+                error.last_iterate = self._failure.last_iterate  # Its own is another problem's.
                 raise
             return None
         owners = np.array(origins)[owners_of(softened, path.horizon)]
@@ -199,9 +213,27 @@ class _Search:
         return Nearest(float(path.decisions[-1]), original, conflict)
 
 
+def _conflict(graph: Graph, targets: list[int], others: list[int]) -> str:
+    named, rest = (
+        _listed([f"'{graph.constraints[i].label}'" for i in group]) for group in (targets, others)
+    )
+    if not others:
+        return f"{named} cannot be met within the bounds."
+    return f"{named} conflict{'s' * (len(targets) == 1)} with {rest}."
+
+
+def _nearness(misses: list[Miss], one_target: bool, others_hold: bool) -> str:
+    if one_target and len(misses) == 1:
+        text = f"it is missed by at least {_shortfall(misses[0])}"
+    else:
+        shortfalls = _listed([f"'{miss.label}' by {_shortfall(miss)}" for miss in misses])
+        text = f"the policy that comes nearest misses {shortfalls}"
+    return f" Unless that gives way, {text}." if others_hold else f" {text[0].upper()}{text[1:]}."
+
+
 def _shortfall(miss: Miss) -> str:
     gap = abs(miss.left - miss.right)
-    amount = f"{float(f'{100 * gap / abs(miss.right):.3g}'):g}%" if miss.right else f"{gap:.3g}"
+    amount = f"{float(f'{100 * gap / abs(miss.right):.3g}'):,g}%" if miss.right else f"{gap:.3g}"
     return f"{amount} ({miss.detail})"
 
 

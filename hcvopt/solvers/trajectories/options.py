@@ -2,7 +2,9 @@
 
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import Flag, auto
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -121,14 +123,30 @@ def _division(value: Any, place: str) -> Division:
     return tuple(increasing_times(value, place, np.inf, MAX_CELLS + 1, start=-np.inf).tolist())
 
 
+class Effort(Flag):
+    """How far a refinement goes."""
+
+    FULL = 0
+    HASTY = auto()  # it soon gives up, as there may be no feasible policy
+    ROUGH = auto()  # only the objective is wanted, and no switch is placed
+
+
 class Allowance:
     """What is left of a solve's limits on iterations and time."""
 
     def __init__(self, options: Options) -> None:
-        self.iterations = 0
+        self.iterations, self.effort = 0, Effort.FULL
         self._options = options
         self.deadline = time.monotonic() + (options.time_limit or np.inf)
         self._reported = time.monotonic()
+
+    @contextmanager
+    def spending(self, effort: Effort) -> Iterator[None]:
+        earlier, self.effort = self.effort, effort
+        try:
+            yield
+        finally:
+            self.effort = earlier
 
     def report(self, method: str, objective: float, violation: float) -> None:
         """Say how a long solve is going, unless that was said just now."""
