@@ -104,8 +104,8 @@ def _beside_imports(
             found[node.element_hash()] = parts[have.index(True)] * operands[have.index(False)]
         elif op == ca.OP_DIV and have == [True, False]:
             found[node.element_hash()] = parts[0] / operands[1]
-        elif op == ca.OP_NEG and have[0]:
-            found[node.element_hash()] = -1 * parts[0]
+        elif op == ca.OP_NEG and parts[0] is not None:
+            found[node.element_hash()] = -parts[0]
     part = found.get(nodes[-1].element_hash())
     return ca.jtimes(nodes[-1], cases, heads) if part is None else part
 

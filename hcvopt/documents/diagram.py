@@ -105,13 +105,18 @@ def _box(panel: "Axes", problem: Problem, name: str, at: np.ndarray, within: lis
     infected = name in map(stem_of, infected_cells(problem))
     lines = [problem.graph.strata.heading(name), problem.meanings.get(name, "")]
     text = "\n".join(plain(line, 40) for line in [*lines, *(f"↻ {w}" for w in within)] if line)
+    size = 7.5 if within else 11
     frame = {"boxstyle": "round,pad=0.7", "fc": "white", "ec": COLOURS[infected], "lw": 1.6}
-    return panel.text(*at, text, ha="center", va="center", size=7.5 if within else 11, bbox=frame)
+    return panel.text(at[0], at[1], text, ha="center", va="center", size=size, bbox=frame)
 
 
 def _arrow(panel: "Axes", start: np.ndarray, end: np.ndarray, boxes: Any, bow: float = 0) -> None:
     patches = [box.get_bbox_patch() if box else None for box in boxes]
-    style = {"arrowstyle": "-|>", "color": GREY, "connectionstyle": f"arc3,rad={bow}"}
+    style: dict[str, Any] = {
+        "arrowstyle": "-|>",
+        "color": GREY,
+        "connectionstyle": f"arc3,rad={bow}",
+    }
     style |= {"patchA": patches[0], "patchB": patches[1], "mutation_scale": 14}
     panel.annotate("", tuple(end), tuple(start), arrowprops=style, zorder=4)
 
@@ -120,7 +125,7 @@ def _caption(panel: "Axes", at: np.ndarray, lines: list[str], side: np.ndarray) 
     """Text that stands to this `side` of a point."""
     across, up = np.round(side).astype(int) + 1
     ha, va = ("right", "center", "left")[across], ("top", "center", "bottom")[up]
-    offset = {"xytext": tuple(3 * side), "textcoords": "offset points"}
+    offset: dict[str, Any] = {"xytext": tuple(3 * side), "textcoords": "offset points"}
     panel.annotate("\n".join(map(plain, lines)), tuple(at), size=8, ha=ha, va=va, **offset)
 
 

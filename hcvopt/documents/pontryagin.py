@@ -67,12 +67,12 @@ class Conditions:
         multipliers = algebra.family(("nu", "kappa"), (f"_{i + 1}" for i in range(len(stated))))
         self.start = number(problem.start_time)
         self.constraints = []
-        for c, multiplier in zip(stated, multipliers, strict=True):
-            left, right = (algebra.read(text, c.place) for text in (c.left_text, c.right_text))
-            dated = c.place.startswith("constraints.at.")
-            kind = "dated" if dated else "per_period" if c.per_period else c.kind
-            date = number(problem.start_time + (c.time or 0)) if dated else None
-            self.constraints.append(_Constraint(kind, left, c.relation, right, multiplier, date))
+        for each, multiplier in zip(stated, multipliers, strict=True):
+            left, right = (algebra.read(t, each.place) for t in (each.left_text, each.right_text))
+            kind, date = "per_period" if each.per_period else each.kind, None
+            if each.place.startswith("constraints.at."):
+                kind, date = "dated", number(problem.start_time + (each.time or 0))
+            self.constraints.append(_Constraint(kind, left, each.relation, right, multiplier, date))
         inside = [
             (sp.S.One, self.running),
             *zip(self.costates, algebra.rates.values(), strict=True),

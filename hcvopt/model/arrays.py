@@ -1,7 +1,7 @@
 """Expressions with indices. Operands are matched by the names of their indices."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -19,7 +19,7 @@ class Array(NamedTuple):
 
 
 # What has no indices stays a bare SX, so that a problem without strata pays nothing for them.
-Value = Array | ca.SX
+Value: TypeAlias = Array | ca.SX
 
 
 def as_array(value: Value) -> Array:

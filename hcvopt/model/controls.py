@@ -26,18 +26,24 @@ def controlled(
     for name in _following(problem, list(new)):
         if (heading := strata.heading(name)) in states:
             states |= strata.compact({k: float(problem.states[k]) for k in strata.cells(name)})
-        elif isinstance(parameters[heading], str):
+        elif isinstance(text := parameters[heading], str) and _has_every_index(problem, name, text):
             definitions[name] = parameters.pop(heading)
         else:
             raise ProblemError(
-                f"parameters.{name}: its cells have different formulas, so it cannot follow a "
-                "control. Give it one formula."
+                f"parameters.{name}: it cannot follow a control as it stands. Give it one formula "
+                "that has all its indices."
             )
     for name, ends in new.items():
         parameters.pop(heading := strata.heading(name), None)
-        definitions.pop(name, None)
+        if definitions.pop(name, None) is not None and (axes := problem.graph.array(name).axes):
+            heading = f"{name}[{', '.join(axes)}]"
         controls[heading] = ends
     return dict(zip(kinds, (states, parameters, definitions, controls), strict=True))
+
+
+def _has_every_index(problem: Statement, name: str, text: str) -> bool:
+    """A definition has only the indices that its formula leaves, and a sum would count those."""
+    return set(problem.graph.array(text).axes) == set(problem.graph.strata.axes.get(name, ()))
 
 
 def strategies_kept(old: Statement, new: Statement) -> dict[str, dict[str, float]]:

@@ -113,12 +113,14 @@ class Derivation:
         """A copy of `values` (..., size) with the derived slots brought up to date."""
         for stage in self._stages:
             values = stage.apply(values)
+            if stage is self.formulas:
+                values[..., list(self._graph.seeds)] = values[..., list(self._graph.seeds.values())]
         return values
 
     def pull_back(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Total derivatives (..., size), from a `gradient` that took every slot as independent."""
         for stage in reversed(self._stages):
-            gradient = stage.pull_back(values, gradient)
+            gradient = stage.pull_back(self._seen_by(stage, values), gradient)
         return gradient
 
     def jacobian(self, values: np.ndarray, slots: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -126,8 +128,15 @@ class Derivation:
         change = np.zeros((*values.shape[:-1], len(slots), values.shape[-1]))
         change[..., np.arange(len(slots)), slots] = 1
         for stage in self._stages:
-            change = stage.push_forward(values[..., None, :], change)
+            change = stage.push_forward(self._seen_by(stage, values)[..., None, :], change)
         return change.swapaxes(-1, -2)
+
+    def _seen_by(self, stage: Stage | SteadyStart, values: np.ndarray) -> np.ndarray:
+        """Formulas read the states as they were before they settled."""
+        if stage is self.formulas and (seeds := self._graph.seeds):
+            values = values.copy()
+            values[..., list(seeds.values())] = values[..., list(seeds)]
+        return values
 
     def expressions(self) -> ca.SX:
         return self.unsettled.expressions()

@@ -43,7 +43,7 @@ def _arrivals(graph: Graph, key: str, flow: str) -> dict[str, str]:
     if not arrows or (arriving := arrows[0].arriving) is None:
         return {}
     slots, axes = graph.flows.slots(graph.flows.end(key)), arrows[0].axes
-    alike = all(a.axes == axes and np.array_equal(a.arriving, arriving) for a in arrows)
+    alike = all(a.axes == axes and np.all(a.arriving == arriving) for a in arrows)
     if not (alike and np.isin(slots, arriving).any()):
         return {}
     names = np.array(graph.strata.indices.names(flow, axes))

@@ -112,7 +112,8 @@ class Flows:
             slots = [slot for end in sources for slot in self.slots(end).tolist()]
             if len(set(slots)) < len(slots):
                 raise MisuseError("a source is listed twice.")
-        for source in sources or [None]:
+        origins: list[End | None] = [*sources]
+        for source in origins or [None]:
             with misuse_at(f"flows.{name}.to"):
                 target = self._target(flow["to"], source) if "to" in flow else None
             yield source, target

@@ -1,6 +1,5 @@
 """Lower a problem's equations to one CasADi expression graph."""
 
-import graphlib
 import json
 import math
 import warnings
@@ -21,7 +20,7 @@ from hcvopt.model.parser import parse, parse_relation
 from hcvopt.model.pointwise import SYMBOLIC_LOCK as SYMBOLIC_LOCK
 from hcvopt.model.schema import BY_CELL
 from hcvopt.model.strata import Strata
-from hcvopt.model.structure import check_names, forbid, structure_of
+from hcvopt.model.structure import check_names, forbid, in_order, structure_of
 
 T = TypeVar("T")
 
@@ -47,7 +46,8 @@ class Graph:
     A slot is a position in [x, p], the head of the value vector. `formulas` and `initials` give
     the expression of each derived slot, after those that it uses. There, `x` is the initial state.
     `held` maps a hidden slot to the position in [u, w] whose value at the start it holds.
-    With a steady start, the initial state is a root of `resting_rates`, in `x` and `p`.
+    With a steady start, the initial state is a root of `resting_rates`, in `x` and `p`, and `seeds`
+    maps a hidden slot to the state whose stated value it keeps, as another's formula reads that.
     `moving_bounds` holds each bound that is a formula, by name and by side: 0 is the lower.
     """
 
@@ -87,6 +87,7 @@ class Graph:
         defining, self._used = self._used, {*self.compartments, *map(canonical, structure["flows"])}
         self._lower_equations(structure)
         self._check_dependence()
+        self.seeds = self._keep_seeds() if self.steady_start else {}
         self._complete = True
         for key, names in reversed(needs.items()):
             if key in self._used:
@@ -178,7 +179,8 @@ class Graph:
             parsed.setdefault(name, []).append((parse(text, place), slots))
         needs = {key: [n for e, _ in group for n in e.names] for key, group in parsed.items()}
         flows = {canonical(name): (name, flow) for name, flow in structure["flows"].items()}
-        order = _in_order(needs, {key: group[0][0].place for key, group in parsed.items()})
+        places = {key: group[0][0].place for key, group in parsed.items()}
+        order = in_order(needs, places, bool(self.strata.indices))
         for key in order:
             for expression, slots in parsed[key]:
                 value = self._evaluate(expression)
@@ -206,7 +208,7 @@ class Graph:
         written = self.for_states(structure["dynamics"], "dynamics")
         self.flows.require_equations([slots for slots, _ in written], self.states)
         self.rates = self.flows.rates(written)
-        self.resting_rates = self._at_rest() if self.steady_start else None
+        self.resting_rates: Any = self._at_rest() if self.steady_start else None
         objective = structure["objective"]
         self.running = self.lower(objective.get("running", "0"), "objective.running")
         self.terminal = self.lower(objective.get("terminal", "0"), "objective.terminal")
@@ -273,6 +275,13 @@ class Graph:
         formulas = ca.vertcat(*self.initials.values())
         return ca.substitute_inplace([hidden], [formulas], [rates], False)[1][0]
 
+    def _keep_seeds(self) -> dict[int, int]:
+        formulas = ca.vertcat(ca.SX(0), *self.formulas.values())
+        read = np.flatnonzero(ca.which_depends(formulas, self.x, 1, False)).tolist()
+        first = len(self.slot_names)
+        self._hide(*(f"{self.states[state]} as stated" for state in read))
+        return dict(enumerate(read, first))
+
     def _hold(self, position: int) -> ca.SX:
         for slot, other in self.held.items():
             if other == position:
@@ -320,17 +329,6 @@ class Graph:
             symbols,
             "a bound can use only parameters that no decision moves. Write it as a path constraint",
         )
-
-
-def _in_order(needs: Mapping[str, list[str]], places: Mapping[str, str]) -> tuple[str, ...]:
-    inner = {key: [name for name in names if name in needs] for key, names in needs.items()}
-    try:
-        return tuple(graphlib.TopologicalSorter(inner).static_order())
-    except graphlib.CycleError as error:
-        cycle = error.args[1][::-1]
-        raise ProblemError(
-            f"{places[cycle[0]]}: circular definition: {' uses '.join(cycle[:20])}."
-        ) from None
 
 
 @lru_cache(maxsize=256)

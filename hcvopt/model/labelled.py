@@ -12,6 +12,7 @@ from hcvopt.io.headers import folded
 from hcvopt.model import sections as check
 from hcvopt.model.expression import MisuseError, subscripts
 from hcvopt.model.indices import Axes, Indices, spoken
+from hcvopt.model.sections import is_number_or_formula
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,10 +27,6 @@ _check_file = check.record(
     decimal=check.one_of(".", ","),
     encoding=check.text,
 )
-
-
-def is_number_or_formula(value: Any) -> bool:
-    return not (check.is_list(value) or isinstance(value, Mapping))
 
 
 class Cells:
@@ -154,6 +151,8 @@ class Cells:
         found: dict[str, int] = {}
         for name, given in sorted(labels, key=lambda pair: pair[0] not in axes):
             label, free = _as_label(given), [axis for axis in axes if axis not in found]
+            if not label:
+                raise MisuseError("a value has no label: a cell of the table is empty.")
             if not free:
                 raise MisuseError(f"'{label}' is one label too many for {spoken(axes)}.")
             owners = (axis for axis in free if label in self._indices.labels(axis))

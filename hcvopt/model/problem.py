@@ -112,6 +112,7 @@ class Problem(Statement):
                 if section[name] != own[kind][name]:
                     changed.append(f"{kind}.{name}")
         if changed and self.sources:
+            changed += [stem for stem in map(stem_of, changed) if stem in self.sources]
             own["sources"] = Frozen(self.sources, **dict.fromkeys(changed, _CHANGED))
         if states:
             own["states"] = Frozen(self.states, **states)
@@ -247,7 +248,7 @@ def slot_of(problem: Problem, name: str) -> tuple[int, str]:
     for kind in ("controls", "decisions", "definitions", "flows", "inputs"):
         if cells[0] in getattr(problem, kind):
             raise ProblemError(
-                f"'{name}' is one of the {kind}. Only parameters, initial states and "
+                f"'{stem_of(name)}' is one of the {kind}. Only parameters, initial states and "
                 "the horizon take values."
             )
     if len(cells) > 1:

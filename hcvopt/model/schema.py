@@ -8,8 +8,16 @@ from hcvopt.errors import ProblemError
 from hcvopt.model import sections as check
 from hcvopt.model.flows import check_flow
 from hcvopt.model.indices import Indices, split_name, stem_of
-from hcvopt.model.labelled import is_number_or_formula
-from hcvopt.model.sections import Check, Frozen, formula, list_of, record, table_of, text
+from hcvopt.model.sections import (
+    Check,
+    Frozen,
+    formula,
+    is_number_or_formula,
+    list_of,
+    record,
+    table_of,
+    text,
+)
 from hcvopt.model.strata import Kind, Strata, check_indices
 
 # The sections that a Problem holds cell by cell.
@@ -61,7 +69,21 @@ def _is_one_pair(value: Any) -> bool:
 
 
 def _is_one_time_table(value: Any) -> bool:
-    return "times" in value if isinstance(value, Mapping) else not isinstance(value, list | tuple)
+    if isinstance(value, Mapping):
+        return "times" in value
+    return not (isinstance(value, list | tuple) or hasattr(value, "columns"))
+
+
+def _rows_as_pairs(value: Any) -> Any:
+    """A DataFrame of bounds has the columns low and high."""
+    if sorted(map(str, getattr(value, "columns", ()))) != ["high", "low"]:
+        return value
+    return value[["low", "high"]].apply(tuple, axis=1)
+
+
+def _columns_as_series(value: Any) -> Any:
+    """A DataFrame of inputs is indexed by time, and has a column for each cell."""
+    return dict(check.entries(value, "inputs")) if hasattr(value, "columns") else value
 
 
 _sections = record(
@@ -121,9 +143,11 @@ def check_sections(sections: Mapping[str, Any]) -> tuple[dict[str, Any], Strata]
     start, strata = given.get("start_time", 0.0), Strata(Indices(given.get("indices", {})))
     if "horizon" in given:
         given["horizon"] = check.horizon(given["horizon"], "horizon", start)
-    levers = Kind(check.moving_bounds, _is_one_pair, check.MAX_CONTROLS)
+    levers = Kind(check.moving_bounds, _is_one_pair, check.MAX_CONTROLS, _rows_as_pairs)
     states = Kind(check.quantity, limit=check.MAX_STATES)
-    inputs = Kind(partial(check.time_table, start=start), _is_one_time_table)
+    inputs = Kind(
+        partial(check.time_table, start=start), _is_one_time_table, by_label=_columns_as_series
+    )
     kinds = states, Kind(check.quantity), levers, levers, inputs
     for section, kind in zip(BY_CELL, kinds, strict=True):
         if section in given:

@@ -96,6 +96,11 @@ def quantity(value: Any, place: str) -> float:
     """A number, or a formula whose value is still to be found."""
     if isinstance(value, Derived):
         return value
+    if not is_number_or_formula(value):
+        raise ProblemError(
+            f"{place}: expected a number, but found {_shown(value)}. "
+            'Several values need an index in their name, as in "rate[age]".'
+        )
     return Derived(math.nan, str(value)) if isinstance(value, str) else number(value, place)
 
 
@@ -110,6 +115,10 @@ def is_list(value: Any) -> bool:
     if isinstance(value, str | bytes | Mapping | set | frozenset):
         return False
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
+
+
+def is_number_or_formula(value: Any) -> bool:
+    return not (is_list(value) or isinstance(value, Mapping))
 
 
 def head(value: Any, count: int) -> list[Any]:

@@ -10,8 +10,8 @@ from hcvopt.errors import ProblemError
 from hcvopt.model import sections as check
 from hcvopt.model.expression import MisuseError, canonical, is_name, misuse_at
 from hcvopt.model.indices import Axes, Indices, split_name, spoken, stem_of
-from hcvopt.model.labelled import Cells, is_number_or_formula, require_every_cell
-from hcvopt.model.sections import Check, Frozen
+from hcvopt.model.labelled import Cells, require_every_cell
+from hcvopt.model.sections import Check, Frozen, is_number_or_formula
 
 # What a name in brackets is made of, so no label can hold it.
 _RESERVED = "[],'′’*"
@@ -23,6 +23,7 @@ class Kind(NamedTuple):
     checked: Check
     is_one: Callable[[Any], bool] = is_number_or_formula
     limit: int = check.MAX_ENTRIES
+    by_label: Callable[[Any], Any] = lambda value: value  # for a table whose cells hold several
 
 
 class Strata:
@@ -158,10 +159,14 @@ class Strata:
                 if not axes or kind.is_one(value):
                     each = [kind.checked(value, where)] * len(positions)
                 else:
-                    given = Cells(self.indices, stem, kind.is_one).read(value, axes)
+                    given = Cells(self.indices, stem, kind.is_one).read(kind.by_label(value), axes)
                     pairs = zip(given, self.indices.cells(axes), strict=True)
                     each = [kind.checked(one, f"{where}, at {', '.join(at)}") for one, at in pairs]
                 _override(found, positions.tolist(), each, len(axes))
+        for key, _ in group:
+            axes, positions = self._selection(stem, split_name(key)[1])
+            if axes and all(found[position][0] < len(axes) for position in positions.tolist()):
+                raise ProblemError(f"{place}.{key}: other entries override it in every cell.")
         with misuse_at(f"{place}.{group[0][0]}"):
             require_every_cell(self.indices, stem, self.axes[stem], found)
         names = self.indices.names(stem, self.axes[stem])

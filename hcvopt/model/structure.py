@@ -1,5 +1,6 @@
 """What the equations of a problem depend on, without its values, and the rules they must obey."""
 
+import graphlib
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -72,6 +73,19 @@ def check_names(structure: Mapping[str, Any]) -> None:
             if (first := owner.get(canonical(name))) is not None:
                 raise ProblemError(f"{section}.{name}: this name is used twice, also in {first}.")
             owner[canonical(name)] = section
+
+
+def in_order(
+    needs: Mapping[str, list[str]], places: Mapping[str, str], stratified: bool
+) -> tuple[str, ...]:
+    inner = {key: [name for name in names if name in needs] for key, names in needs.items()}
+    try:
+        return tuple(graphlib.TopologicalSorter(inner).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        message = f"circular definition: {' uses '.join(cycle[:20])}."
+        hint = " One cell cannot use another of its name." * (len(cycle) == 2 and stratified)
+        raise ProblemError(f"{places[cycle[0]]}: {message}{hint}") from None
 
 
 def forbid(values: Sequence[tuple[str, ca.SX]], symbols: ca.SX, rule: str) -> None:

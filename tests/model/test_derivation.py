@@ -167,3 +167,12 @@ def test_new_words_stay_free_as_names(name):
         horizon=2, states={"y": 1}, parameters={name: 0.25}, dynamics={"y": f"-[{name}]*y*exp(0)"}
     )
     assert hcvopt.simulate(problem).states["y"].iloc[-1] == pytest.approx(math.exp(-0.5), rel=1e-7)
+
+
+def test_dependence_is_seen_through_a_step(plan):
+    stepped = plan.replace(
+        states={"S": "100*step(cover - 0.5)", "I": 1},
+        constraints={"path": "I <= 1 + initial(step(u - 0.1))"},
+    )
+    assert 0 in derivation_of(stepped).decided
+    assert by_name(stepped)["initial(step(u-0.1))"] == 1

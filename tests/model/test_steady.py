@@ -75,3 +75,10 @@ def test_among_many_only_the_row_that_never_settles_is_lost():
     rows = np.tile(value_vector(problem), (2, 1))
     rows[1, 1] = -1
     assert derivation_of(problem).apply(rows)[:, 0] == pytest.approx([0.25, np.nan], nan_ok=True)
+
+
+def test_a_formula_is_differentiated_at_the_stated_states():
+    problem = Problem(**SIS | {"states": {"S": "N*I", "I": 10, "cases": 0}})
+    core = core_of(problem)
+    slopes = core.derivation.jacobian(core.values, [slot_of(problem, "N")[0]])
+    assert slopes[:2, 0] == pytest.approx([5, 5], rel=1e-6)

@@ -192,3 +192,24 @@ def test_too_many_cells_are_refused_before_any_is_made():
         changed(indices=indices, states={"X[a, b, c, d]": 0})
     with pytest.raises(ProblemError, match=r"definitions.z, column 2: 1,000,000 cells"):
         changed(indices=indices, parameters={"x[a]": 1, "y[b]": 1}, definitions={"z": "x*y"})
+
+
+def test_bounds_and_inputs_come_from_labelled_tables():
+    bounds = pd.DataFrame({"high": [2, 1], "low": [0.5, 0]}, ["high", "low"])
+    uptake = pd.DataFrame({"high": [3, 4], "low": [1, 2]}, [0, 1])
+    sections = {"controls": {"treat[risk]": bounds}, "inputs": {"uptake[risk]": uptake}}
+    problem = changed(**sections, dynamics={"S": "uptake*cap"})
+    assert problem.controls == {"treat[low]": (0, 1), "treat[high]": (0.5, 2)}
+    assert at_start(problem, "uptake") == pytest.approx([1, 3])
+
+
+def test_no_entry_is_silently_ignored(model):
+    with pytest.raises(ProblemError, match=r"states\.S: other entries override it in every cell"):
+        model.replace(states={**model.states, "S": 5})
+
+
+def test_a_new_control_keeps_its_indices(model):
+    assert "force[65+]" in model.with_controls(force=(0, 1)).controls
+    copy = changed(parameters={"k": 1, "mu[age]": "2*k"})
+    with pytest.raises(ProblemError, match="one formula that has all its indices"):
+        copy.with_controls(k=(0, 1))
