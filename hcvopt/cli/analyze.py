@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _SCAN_POINTS = 41
 _MAX_SCAN_POINTS = 10_000
+_LEADING_EIGENVALUES = 5  # printed for a model with strata; --json and --out hold all
 
 
 def run(
@@ -154,6 +155,7 @@ def _scan(problem: "Problem", text: str) -> tuple[str, Any]:
 
 def _print(problem: "Problem", result: dict[str, Any], controls: Any, output: str | None) -> None:
     from hcvopt.analysis.frozen import constant_levels
+    from hcvopt.model.indices import stem_of
 
     levels = zip(
         [*problem.controls, *problem.decisions], constant_levels(problem, controls), strict=True
@@ -166,12 +168,15 @@ def _print(problem: "Problem", result: dict[str, Any], controls: Any, output: st
         if len(result["strains"]) > 1:
             print_table(result["strains"].to_frame(), "Strains")
         present = result["disease_free"].loc[lambda values: values != 0]
-        print_table(present.to_frame(), "Disease-free state (the others are 0)")
+        title = f"Disease-free state{_summed(problem)} (the others are 0)"
+        print_table(
+            present.groupby(stem_of, sort=False).sum().rename_axis("state").to_frame(), title
+        )
         slopes = result["elasticities"].loc[lambda values: values != 0].round(6)
         slopes = slopes.sort_values(key=abs, ascending=False, kind="stable")
         print_table(slopes.to_frame(), "Elasticities of R0")
     if "equilibria" in result:
-        _print_equilibria(result["equilibria"])
+        _print_equilibria(problem, result["equilibria"])
     if "effective_number" in result:
         print_table(result["effective_number"].iloc[::20], "Effective number")
     if "bifurcation" in result:
@@ -185,17 +190,27 @@ def _print(problem: "Problem", result: dict[str, Any], controls: Any, output: st
         )
 
 
-def _print_equilibria(table: "pd.DataFrame") -> None:
+def _summed(problem: "Problem") -> str:
+    return ", summed over strata" * bool(problem.indices)
+
+
+def _print_equilibria(problem: "Problem", table: "pd.DataFrame") -> None:
     import pandas as pd
+
+    from hcvopt.model.indices import stem_of
 
     if table.empty:
         say("\nNo non-negative equilibrium was found.")
         return
-    columns = table.drop(columns="eigenvalues").T
-    spectra = [list(map(_complex_text, values)) for values in table["eigenvalues"]]
+    columns, shown = table.drop(columns="eigenvalues").T, None
+    if problem.indices:
+        sums = table[list(problem.states)].T.groupby(stem_of, sort=False).sum(min_count=1)
+        columns, shown = pd.concat([sums, columns.drop(list(problem.states))]), _LEADING_EIGENVALUES
+    spectra = [list(map(_complex_text, values[:shown])) for values in table["eigenvalues"]]
     eigenvalues = pd.DataFrame(spectra).T.rename(index=lambda i: "" if i else "eigenvalues")
     print_table(
-        pd.concat([columns, eigenvalues]).rename(columns=lambda i: str(i + 1)), "Equilibria"
+        pd.concat([columns, eigenvalues]).rename(columns=lambda i: str(i + 1)),
+        f"Equilibria{_summed(problem)}",
     )
 
 
