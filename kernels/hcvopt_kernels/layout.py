@@ -40,7 +40,7 @@ MESH = _record("steps variables clock index first limits")
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 SWEEP = _record(
     "first_level levels warm starts start_count probes probe_count descents "
-    "curved bent memory max_passes stride",
+    "curved bent kinked memory max_passes stride",
     "tol target haste relaxation",
 )
 RESPONSES = 4

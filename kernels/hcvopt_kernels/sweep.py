@@ -29,6 +29,19 @@ CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
 MAX_DRIFT = 0.01
 # On its first mesh, a descent stops once it has gained so many times what seemed at stake.
 RUNAWAY = 10.0
+# At fourth order the objective's change falls 16-fold from mesh to mesh, within these limits.
+SLOWEST_FALL, FASTEST_FALL = 11.0, 24.0
+
+
+@kernel
+def crossing_error(before: Any, change: Any, roughness: Any) -> Any:
+    """Across an abs, min or max the error is erratic and of second order, unless it shows fourth.
+
+    A control that jumps there may leave every mesh's optimum alike. Then only `roughness` shows it:
+    how far the last mesh's policy misses its cost on this one.
+    """
+    regular = (before > SLOWEST_FALL * change) & (before < FASTEST_FALL * change)
+    return where(regular, 0.0, larger(change, before * (1 / 4)) * 0.4) + roughness * (1 / 6)
 
 
 @kernel
@@ -128,6 +141,8 @@ def run(
             before, change = change, abs(cost - gap - value)
             value = where(started, cost - gap, nan)
             mesh_error = larger(change, before * (1 / 24)) * (1 / 6) + 0.0 * change
+            if sweep.kinked != 0:
+                mesh_error = larger(mesh_error, crossing_error(before, change, roughness))
             kinks = kink_error(model, mesh, search)
             error = (mesh_error + kinks + 4.0 * gap) / size
             steady = drift(model, mesh, work, finals) <= MAX_DRIFT * n

@@ -122,5 +122,5 @@ def _summed(shape: tuple[int, int], parts: Sequence[Triplets]) -> ca.MX:
     nonzeros = ca.DM(summing, 1.0) @ ca.MX(ca.vertcat(*(part.values for part in parts)))
     starts = np.searchsorted(places // shape[0], np.arange(shape[1] + 1))
     return ca.sparsity_cast(
-        nonzeros, ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
+        ca.densify(nonzeros), ca.Sparsity(*shape, starts.tolist(), (places % shape[0]).tolist())
     )

@@ -59,7 +59,8 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
             gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point) * ~active)
             if may_bend_down(core.graph, point):
                 further = np.maximum(scan(core, along)[1] - 2 * gain, 0.0)
-                missed = widths * (further @ GAUSS_WEIGHTS) * ~active
+                priced = path.path_prices.coefficients.any(axis=(1, 2))
+                missed = widths * (further @ GAUSS_WEIGHTS) * ~(active | priced)
         if core.graph.prices_kinks:
             gap = gap + widths * (_gain_across_kinks(along, point, violation) @ GAUSS_WEIGHTS)
         peaks = np.maximum(_peaks(along.states), noise)
@@ -78,17 +79,21 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
         )
 
 
+@per_graph
+def _of_kinks(graph: Graph) -> np.ndarray:
+    return np.array([constraint.kink for constraint in graph.of_kind("path")], bool)
+
+
 def _active(graph: Graph, path: Path, violation: np.ndarray) -> np.ndarray:
     """By cell. One branch of a kink is always the larger, so only their prices tell."""
-    kinks = np.array([constraint.kink for constraint in graph.of_kind("path")], bool)
+    kinks = _of_kinks(graph)
     priced = path.path_prices.coefficients[..., kinks].any(axis=(1, 2))
     return priced | (violation[:, ~kinks].max(axis=1, initial=-1) > -1e-6)
 
 
 def _gain_across_kinks(along: Along, point: Point, violation: np.ndarray) -> np.ndarray:
     """Where a cell crosses a kink, each branch has a price even while it is the smaller."""
-    kinks = [constraint.kink for constraint in along.core.graph.of_kind("path")]
-    reached = (violation == 0) & kinks
+    reached = (violation == 0) & _of_kinks(along.core.graph)
     return (np.abs(along.path_prices * point.excesses) * reached[:, None]).sum(axis=-1)
 
 

@@ -14,6 +14,8 @@ _KEEP = (1.0, 0.0)
 _GRID = np.linspace(0, 1, 9)[1:-1]
 _NUDGES = np.array([0.04, 1e-3, 3e-5])
 _MAX_CORNERS = 32
+# A control jumps if it moves by this share of its swing from one point to the next.
+_JUMP = 0.1
 
 
 class Probes(NamedTuple):
@@ -68,11 +70,24 @@ def trials(core: Core, along: Along, respond: bool = True) -> Iterator[np.ndarra
             yield trial
 
 
+def _across_jumps(core: Core, along: Along) -> Iterator[np.ndarray]:
+    """The minima of H on either side of a control's jump, which place it as no grid does."""
+    u = along.controls.reshape(-1, len(core.controls))
+    jumping = np.abs(np.diff(u, axis=0)).max(axis=0, initial=0) > _JUMP * np.ptp(u, axis=0)
+    for j in np.flatnonzero(jumping & shape_of(core.graph).bent):
+        own = np.arange(len(jumping)) == j
+        for level in u[:, j].min(), u[:, j].max():
+            trial = np.where(own, level, along.controls)
+            point = along.parts(trial)
+            step = own * point.slope / np.where(point.curvature > 0, point.curvature, np.inf)
+            yield (trial - step).clip(along.low, along.high)
+
+
 def scan(core: Core, along: Along) -> tuple[np.ndarray, np.ndarray]:
     """The best of the trials at each point, and how much lower H is there."""
     best, current = along.controls, along.value()
     lowest = current
-    for trial in trials(core, along):
+    for trial in itertools.chain(trials(core, along), _across_jumps(core, along)):
         value = along.value(trial)
         best, lowest = np.where((value < lowest)[..., None], trial, best), np.fmin(value, lowest)
     return best, current - lowest

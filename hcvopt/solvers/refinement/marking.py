@@ -82,7 +82,8 @@ class Attempt(NamedTuple):
                 lasting *= np.fmin(replayed_miss() / lasting.sum(), 1)
             errors = np.maximum(errors, lasting)
         # Costates weigh an error by a blend of a kink's slopes, but a replay may meet the steeper.
-        if core.graph.prices_kinks and errors.sum() <= tol and replayed_miss() < _UNSTABLE:
+        passes = errors.sum() <= tol and report.violation.max(initial=0) <= PATH_SLACK * tol
+        if passes and core.graph.prices_kinks and replayed_miss() < _UNSTABLE:
             errors = np.maximum(errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _blame(report))
         if lost := _faded(core, path, initial):
             unseen = replayed_miss()

@@ -11,6 +11,7 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, trial_levels
 from hcvopt.solvers.optimality.probes import probes_of
 from hcvopt.solvers.trajectories.curve import ENDS, SIMPSON, Curve, points_in
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import has_plain_rows
@@ -136,7 +137,8 @@ class Sweeper:
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents
         shape = shape_of(self.graph)
-        rules = shape.curved, shape.bent.any(), memory, max_passes, self.stride, tol, target
+        traits = shape.curved, shape.bent.any(), forcing(self.graph).feedback_kink
+        rules = *traits, memory, max_passes, self.stride, tol, target
         self._settings = np.array([(0, len(levels), 0, *lists, *rules, haste, relaxation)], SWEEP)
         self._calls: dict[tuple[int, bool], tuple] = {}
 

@@ -62,6 +62,7 @@ class Forcing(NamedTuple):
     slots: np.ndarray  # where the parameters in them stand in the value vector
     moves_jumps: bool  # whether a trigger depends on a parameter
     feedback_jump: bool  # whether a step depends on a state or a control
+    feedback_kink: bool  # whether an abs, min or max does
 
     @property
     def present(self) -> bool:
@@ -104,7 +105,7 @@ def forcing_in(graph: Graph, formulas: ca.SX) -> Forcing:
     symbols = [graph.t, graph.w, graph.p, graph.x, graph.u]
     # A switch that is written twice is one switch, not a pulse of no length.
     function = ca.Function("f", symbols, [formulas], {"cse": True})
-    nodes, waves, feedback_jump = function.instructions_sx(), [], False
+    nodes, waves, fed = function.instructions_sx(), [], set()
     groups: dict[int, list[tuple[ca.SX, bool]]] = {}  # by depth, and 0 for the straight ones
     held: dict[int, _Dependence] = {}  # by CasADi's register
     for k in range(function.n_instructions()):
@@ -115,7 +116,8 @@ def forcing_in(graph: Graph, formulas: ca.SX) -> Forcing:
         elif operation != ca.OP_OUTPUT:
             operands = [held[register] for register in reads]
             own = held[target] = _Dependence.of(operation, operands)
-            feedback_jump |= own.fed and operation in _JUMPS | {ca.OP_FLOOR}
+            if own.fed:
+                fed.add(operation)
             if own.fed or not own.timed:
                 continue
             if operation == ca.OP_TAN:  # It jumps at its poles, as the sawtooth atan(tan(t)) does.
@@ -142,7 +144,8 @@ def forcing_in(graph: Graph, formulas: ca.SX) -> Forcing:
         Signals(graph, waves) if waves else None,
         len(graph.states) + np.unique(used).astype(int),
         ca.depends_on(triggers, graph.p),
-        feedback_jump,
+        not fed.isdisjoint(_JUMPS | {ca.OP_FLOOR}),
+        not fed.isdisjoint(_KINKS),
     )
 
 

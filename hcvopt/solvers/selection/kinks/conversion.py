@@ -21,7 +21,7 @@ _JUST_BEFORE = 1e-12
 
 class Lowered(NamedTuple):
     path: Path
-    penalty: float  # what the slacks paid for being loose
+    penalties: np.ndarray  # what each slack paid for being loose
     burdens: np.ndarray  # what it would cost to raise each branch by its kink's size
 
 
@@ -57,22 +57,23 @@ def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
     path = smooth._replace(controls=Curve(edges, controls), decisions=decisions, prices=prices)
     rows, columns = _prices_of_kinks(core, path)
     at_dates, along = _branches(core, path, points_in(edges, RADAU + GAUSS), given)
-    weight, sizes = given.weight * given.cost, given.sizes[:, None]
+    weights, sizes = given.weights[:, None] * given.cost, given.sizes[:, None]
 
     room = added[:points, None] - at_dates
-    dated = prices[rows] - weight * room[..., ::-1]
-    penalty = weight * room.prod(axis=-1).clip(0).sum()
+    pull = weights[:points] * room[..., ::-1]
+    dated, penalties = prices[rows] - pull, (room * pull)[..., 0].clip(0)
     prices[rows] = dated / sizes[:points]
 
-    weight, spans = weight / given.horizon, np.diff(edges)[:, None] * WEIGHTS
+    spans = np.diff(edges)[:, None] * WEIGHTS
     room = Curve(edges, slacks).within(RADAU)[..., None] - along[:, : len(RADAU)]
-    running = rates[..., columns] - weight * room[..., ::-1]
-    penalty += weight * np.tensordot(spans, room.prod(axis=-1).clip(0)).sum()
+    pull = weights[points:] / given.horizon * room[..., ::-1]
+    running = rates[..., columns] - pull
+    penalties = np.append(penalties, np.tensordot(spans, (room * pull)[..., 0].clip(0)))
     on_kink = _on_kink(running, np.diff(along)[..., 0])[:, None, :, None]
     rates[..., columns] = running * on_kink / sizes[points:]
 
     path = path._replace(path_prices=Curve.through(edges, RADAU, rates))
-    return Lowered(path, float(penalty), np.vstack([dated, np.tensordot(spans, running)]))
+    return Lowered(path, penalties, np.vstack([dated, np.tensordot(spans, running)]))
 
 
 def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -13,11 +13,12 @@ from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
 
-# The penalty's first weight, relative to the objective. It pins a slack that nothing else prices.
-_FIRST_WEIGHT = 1.0
-# It grows by this factor after a failure, or while the slacks are loose, up to the last weight.
+# A penalty's first weight, relative to the objective, pins a slack that nothing else prices. More
+# would take more iterations along a path, but keeps a kink at a point on its guess's side.
+_PATH_WEIGHT, _POINT_WEIGHT = 1.0, 30.0
+# It grows by this factor after a failure, or while its slack is loose, up to the last weight.
 _GROWTH, _LAST_WEIGHT = 30.0, 1e10
-# The slacks are tight once the penalty is under this share of `tol`.
+# The slacks are tight once their penalties are under this share of `tol`.
 _TIGHT = 0.05
 # A branch that bears under this share of a kink's price is one that the optimum shuns.
 _SHUNNED = 0.05
@@ -48,8 +49,9 @@ class WithSlacks(Relay):
         initial: InitialGuess,
         stretch: Stretch | None,
     ) -> None:
-        sizes = sizes_of(core, initial)
-        self._given = Constants(sizes, np.zeros((len(sizes), 2)), _FIRST_WEIGHT, 1.0, core.horizon)
+        sizes, points = sizes_of(core, initial), len(pairs_of(core.graph).dates)
+        weights = np.where(np.arange(len(sizes)) < points, _POINT_WEIGHT, _PATH_WEIGHT)
+        self._given = Constants(sizes, weights, np.zeros((len(sizes), 2)), 1.0, core.horizon)
         self._last: Path | None = None
         guess = lifted(core, initial.path(core), initial.states.edges, self._given, None)
         # A loose slack could drain a compartment below zero, and profit by it.
@@ -71,12 +73,14 @@ class WithSlacks(Relay):
         while True:
             self._last = guess = self._solve_smooth(mesh, guess, allowance)
             found = lowered(self.core, guess, self._given)
-            if found.penalty <= _TIGHT * self.options.tol * size + guess.slack:
+            allowed = _TIGHT * self.options.tol * size + guess.slack
+            if found.penalties.sum() <= allowed:
                 return self._with_margins(found)
-            if self._given.weight >= _LAST_WEIGHT:
+            loose = found.penalties > allowed / len(found.penalties)
+            if (self._given.weights[loose] >= _LAST_WEIGHT).all():
                 cause = "No policy was found that meets the constraints across an abs, min or max."
                 raise SolveError(cause, "Give a `start` that meets them.", "infeasible", found.path)
-            self._raise_weight()
+            self._raise_weights(loose)
             mesh = mesh._replace(edges=guess.edges)
 
     def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
@@ -86,11 +90,12 @@ class WithSlacks(Relay):
             return self._method.solve(mesh, guess, self._given.cost, allowance)
         except SolveError as error:
             error.last_iterate = lowered(self.core, error.last_iterate, self._given).path
-            self._raise_weight()
+            self._raise_weights(True)
             raise
 
-    def _raise_weight(self) -> None:
-        self._given = self._given._replace(weight=min(_GROWTH * self._given.weight, _LAST_WEIGHT))
+    def _raise_weights(self, which: np.ndarray | bool) -> None:
+        weights = np.minimum(self._given.weights * _GROWTH**which, _LAST_WEIGHT)
+        self._given = self._given._replace(weights=weights)
 
     def _with_margins(self, found: Lowered) -> Path:
         """Count what the margins cost as an error, and set them for the next mesh.

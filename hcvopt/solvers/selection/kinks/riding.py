@@ -31,23 +31,41 @@ def refine_over_kinks(
     """As `refine_deciding`. Kinks within reach get slacks, and so does any that a failure meets."""
     if not kinks_of(core):
         return refine_deciding(method, core, options, start, allowance, stretch)
+    given = options, start, allowance, stretch
     with np.errstate(all="ignore"):
         numbers = within_reach(core)
         while True:
-            exact = with_subgradients(core, numbers) if numbers else core
-            inner = partial(WithSlacks, method) if numbers else method
-            watched = partial(_Watched, inner, core, numbers, allowance)
             try:
-                found = refine_deciding(watched, exact, options, start, allowance, stretch)
-                return found._replace(source=Riding(core, exact, found.source))
+                return _refined(method, core, numbers, *given)
             except _KinkMetError as met:
                 numbers = numbers | met.numbers
             except SolveError as error:
-                if last := error.last_iterate:
-                    error.last_iterate = last._replace(source=Riding(core, exact, last.source))
-                if not (last and (met_too := _in_the_way(core, error, last.source.path) - numbers)):
+                last = error.last_iterate
+                if not (last and (more := _in_the_way(core, error, last.source.path) - numbers)):
                     raise
-                numbers = numbers | met_too
+                numbers = numbers | more
+
+
+def _refined(
+    method: MethodClass,
+    core: Core,
+    numbers: set[int],
+    options: Options,
+    start: Curve | None,
+    allowance: Allowance,
+    stretch: Stretch | None,
+) -> Optimum:
+    """With a slack for each of these kinks."""
+    exact = with_subgradients(core, numbers) if numbers else core
+    inner = partial(WithSlacks, method) if numbers else method
+    watched = partial(_Watched, inner, core, numbers, allowance)
+    try:
+        found = refine_deciding(watched, exact, options, start, allowance, stretch)
+    except SolveError as error:
+        if last := error.last_iterate:
+            error.last_iterate = last._replace(source=Riding(core, exact, last.source))
+        raise
+    return found._replace(source=Riding(core, exact, found.source))
 
 
 def _in_the_way(core: Core, error: SolveError, path: Path) -> set[int]:

@@ -42,8 +42,8 @@ class Constants(NamedTuple):
     """The parameters that the smooth restatement adds, as numbers or as symbols."""
 
     sizes: Any  # of each kink
-    margins: Any  # (kinks, 2) how far each branch is raised, relative to that size
-    weight: Any  # of the penalty, relative to the objective
+    weights: Any  # of each one's penalty, relative to the objective
+    margins: Any  # (kinks, 2) how far each branch is raised, relative to the kink's size
     cost: Any  # the objective's size
     horizon: Any  # over which the penalty is averaged
 
@@ -78,7 +78,7 @@ def sizes_of(core: Core, initial: InitialGuess) -> np.ndarray:
 @per_graph
 def _spans(graph: Graph, derivation: Derivation) -> Pointwise:
     """Each branch's magnitude, or how far moves of the given sizes would take it, if further."""
-    branches = ca.substitute(_branches(graph), graph.p, derivation.chosen[len(graph.states) :])
+    branches = ca.substitute(_branches(graph), graph.p, derivation.chosen[len(graph.states) :, 0])
     decisions = ca.vertcat(graph.x, graph.p).elements()[graph.decision_slots]
     variables = ca.vertcat(graph.x, graph.u, *decisions)
     moves = ca.SX.sym("move", variables.numel())
@@ -110,12 +110,11 @@ def _smooth(graph: Graph, derivation: Derivation) -> Graph:
         for (first, _), slack, size in zip(places, slacks, given.sizes, strict=True)
     }
     formulas, penalties = template.filled(values)[0], []
-    for pair, slack, size, margins in zip(places, slacks, *given[:2], strict=True):
-        penalty = given.weight
+    for pair, slack, size, penalty, margins in zip(places, slacks, *given[:3], strict=True):
         for i, margin in zip(pair, margins.elements(), strict=True):
             branch = OFFSET + formulas["left", i] / size + margin
             formulas["left", i], formulas["right", i] = branch, slack
-            penalty = penalty * (slack - branch)
+            penalty *= slack - branch
         penalties.append(penalty)
     rewrite(smooth, formulas)
     smooth.running += graph.sign * given.cost * sum(penalties[len(charges) :]) / given.horizon
@@ -133,10 +132,11 @@ def _smooth(graph: Graph, derivation: Derivation) -> Graph:
 def _with_symbols(graph: Graph) -> tuple[Graph, Constants, list[ca.SX], list[ca.SX]]:
     """The extended graph, its constants, its slacks, and the penalties that are decisions."""
     count, points = len(pairs_of(graph).places), len(pairs_of(graph).dates)
-    names = tuple(f"kink {i}" for i in range(3 * count + 3))
+    names = tuple(f"kink {i}" for i in range(4 * count + 2))
     smooth, constants, decisions = extended(graph, names, names[: 2 * points])
-    sizes, margins, rest = ca.vertsplit(constants, [0, count, 3 * count, len(names)])
-    given = Constants(sizes.elements(), ca.vertsplit(margins, 2), *rest.elements())
+    *each, margins, rest = ca.vertsplit(constants, [0, count, 2 * count, 4 * count, len(names)])
+    sizes, weights = (part.elements() for part in each)
+    given = Constants(sizes, weights, ca.vertsplit(margins, 2), *rest.elements())
     controls, symbols = ca.SX.sym("s", count - points), decisions.elements()
     smooth.u, smooth.controls = ca.vertcat(graph.u, controls), graph.controls + names[points:count]
     smooth.held = {
