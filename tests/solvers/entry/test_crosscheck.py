@@ -5,6 +5,7 @@ import re
 import pytest
 
 import hcvopt
+from bench.policy_models import policy_model
 from hcvopt.solvers.entry import crosscheck
 from tests.models import STIFF, scalar
 
@@ -50,3 +51,10 @@ def test_neither_method_starts_from_the_other(monkeypatch):
 def test_a_stiff_model_is_solved_by_both_methods():
     verdict = hcvopt.crosscheck(STIFF)
     assert verdict.agree and verdict.sweep.converged and verdict.collocation.converged
+
+
+def test_a_worse_local_optimum_of_collocation_is_named_and_left():
+    verdict = hcvopt.crosscheck(policy_model(53)[0])
+    assert verdict.agree and "started from the sweep's answer" in verdict.reason
+    assert "worse local optimum, 1.8146" in verdict.reason
+    assert verdict.collocation.objective == pytest.approx(0.59243055, rel=1e-6)
