@@ -12,7 +12,7 @@ import numpy as np
 # Building CasADi expressions changes shared reference counts, so threads take turns.
 SYMBOLIC_LOCK = threading.RLock()
 
-_BLOCKS = (1, 16, 128)
+_BLOCKS = (1, 4, 16, 64, 256)
 
 
 class Pointwise:
@@ -30,15 +30,17 @@ class Pointwise:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        shape = np.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))
+        shapes = {argument.shape[:-1] for argument in arguments} - {()}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         count = math.prod(shape)
-        block = next((size for size in _BLOCKS if count <= 4 * size), _BLOCKS[-1])
+        block = next((size for size in _BLOCKS if count <= 3 * size), _BLOCKS[-1])
         padded = -(-count // block) * block
         given = np.zeros((padded, self._inputs[-1].stop))
         found = np.empty((padded, self._outputs[-1].stop))
         unflattened = given[:count].reshape(*shape, given.shape[1])
         for place, argument in zip(self._inputs, arguments, strict=True):
-            unflattened[..., place] = argument
+            if place.start < place.stop:
+                unflattened[..., place] = argument
         if found.size:
             _, buffer, run = self._blocks.get(block) or self._map(block)
             with self._lock:

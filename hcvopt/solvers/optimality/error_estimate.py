@@ -17,8 +17,9 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.optimality.hamiltonian import Along, Point, is_flat, may_bend_down, shape_of
 from hcvopt.solvers.optimality.probes import scan
-from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions
+from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions, points_in
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt.solvers.trajectories.sampling import arguments
 
 BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
 # Damping takes a dense solve in each cell. With more states than this, the error is overstated.
@@ -49,6 +50,7 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
     along, widths = Along(core, path, GAUSS), np.diff(path.edges)
     with np.errstate(all="ignore"):
         point = along.parts()
+        flat = is_flat(point)
         residual = widths[:, None, None] * point.rates - path.states.rises(GAUSS)
         integrand = widths[:, None] * point.cost[..., 0] + (along.costates * residual).sum(axis=-1)
         violation, sizes = path_violation(core, path)
@@ -56,7 +58,7 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
         gap = missed = np.zeros(len(widths))
         if free and core.controls:
             gain = _local_gain(along, point, active)
-            gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point) * ~active)
+            gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point, flat) * ~active)
             if may_bend_down(core.graph, point):
                 further = np.maximum(scan(core, along)[1] - 2 * gain, 0.0)
                 priced = path.path_prices.coefficients.any(axis=(1, 2))
@@ -72,7 +74,7 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
             _local_error(residual, peaks),
             _lasting_error(residual / peaks, along, path),
             violation,
-            is_flat(point),
+            flat,
             active,
             active[:, None] & shape_of(core.graph).steering,
             float(np.abs(path.accrued).sum()),
@@ -122,7 +124,8 @@ def costate_error(core: Core, path: Path) -> np.ndarray:
 def _violation_gain(path: Path, excess: np.ndarray) -> np.ndarray:
     """A multiplier at a cell's end may belong to a peak in the next cell, so that counts too."""
     masses = np.abs(path.path_prices.means()) * np.diff(path.edges)[:, None]
-    nearby = masses + 0.5 * np.roll(masses, 1, axis=0)
+    nearby = masses.copy()
+    nearby[1:] += 0.5 * masses[:-1]
     return (nearby * np.maximum(excess, 0)).sum(axis=1)
 
 
@@ -137,20 +140,23 @@ def _local_error(residual: np.ndarray, peaks: np.ndarray) -> np.ndarray:
 
 
 def _lasting_error(residual: np.ndarray, along: Along, path: Path) -> np.ndarray:
-    ranges = np.nan_to_num(along.high - along.low, posinf=0)
-    sizes = np.maximum(_peaks(along.controls), 0.01 * np.minimum(ranges, 1))
+    sizes = np.maximum(_peaks(along.controls), 0.01 * np.minimum(_finite_ranges(along), 1))
     clipped = GAUSS_WEIGHTS @ (path.controls.within(GAUSS) - along.controls) / sizes
     lasting = np.abs(GAUSS_WEIGHTS @ residual).max(axis=1)
     return lasting + 3 * np.abs(clipped).max(axis=1, initial=0) * np.diff(path.edges) / path.horizon
 
 
-def _gain_at_ends(along: Along, point: Point) -> np.ndarray:
+def _finite_ranges(along: Along) -> np.ndarray:
+    return np.where(along.high - along.low < np.inf, along.high - along.low, 0.0)
+
+
+def _gain_at_ends(along: Along, point: Point, flat: np.ndarray) -> np.ndarray:
     """By cell, what a switch would gain before the first of all the points or after the last."""
-    gain, reach = np.zeros(len(along.times)), np.nan_to_num(along.high - along.low, posinf=0)
-    for end, inner in (0, 1), (-1, -2):
+    gain, reach = np.zeros(len(along.times)), _finite_ranges(along)
+    for end, inner in ((0, 1), (-1, -2)) if flat.any() else ():
         near, far = point.slope[end, end], point.slope[end, inner]
         outer = near + (near - far) * GAUSS[0] / (GAUSS[1] - GAUSS[0])
-        switches = (outer * near < 0) & is_flat(point)[end]
+        switches = (outer * near < 0) & flat[end]
         gain[end] += GAUSS[0] / 2 * (reach * outer**2 / np.abs(outer - near))[switches].sum()
     return gain
 
@@ -158,6 +164,10 @@ def _gain_at_ends(along: Along, point: Point) -> np.ndarray:
 def _local_gain(along: Along, point: Point, active: np.ndarray) -> np.ndarray:
     """What a quadratic model of H promises at each point, summed over the controls."""
     u, low, high = along.controls, along.low, along.high
+    move = np.abs(along.newton_step(point))
+    convex = move * (np.abs(point.slope) - 0.5 * move * point.curvature)
+    if (point.curvature > 0).all():
+        return convex.sum(axis=-1)
     reach = np.where(high - low < np.inf, high - low, np.maximum(np.abs(u).max(axis=(0, 1)), 1))
     room = np.minimum(np.where(point.slope > 0, u - low, high - u), reach)
     # On a singular or constrained arc H is flat, and the true control is near its neighbours'.
@@ -166,8 +176,6 @@ def _local_gain(along: Along, point: Point, active: np.ndarray) -> np.ndarray:
     singular = ((u > low) & (u < high)).all(axis=1, keepdims=True) | active[:, None, None]
     swing = np.abs(point.slope - (GAUSS_WEIGHTS @ point.slope)[:, None])
     flat = np.where(singular, swing * spread, np.abs(point.slope) * room)
-    move = np.abs(along.newton_step(point))
-    convex = move * (np.abs(point.slope) - 0.5 * move * point.curvature)
     return np.where(point.curvature > 0, convex, flat).sum(axis=-1)
 
 
@@ -192,5 +200,7 @@ def path_violation(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
     """As `relative_excess`, the worst in each cell."""
     if not core.graph.of_kind("path"):
         return np.empty((len(path.edges) - 1, 0)), np.empty(0)
-    excess, size = relative_excess(core, Along(core, path, BETWEEN).inputs())
+    core, controls = core.with_decisions(path.decisions), path.controls.within(BETWEEN)
+    between = points_in(path.edges, BETWEEN), path.states.within(BETWEEN)
+    excess, size = relative_excess(core, arguments(core, *between, controls.clip(*core.bounds)))
     return excess.max(axis=1), size

@@ -196,6 +196,5 @@ def levels_within(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     rest = np.clip(0.0, low, high)
     top, bottom = (np.where(np.isfinite(e), e, rest + s) for e, s in ((high, 1), (low, -1)))
     levels = np.array([rest, (top + bottom) / 2, top, bottom])
-    return (
-        levels[np.sort(np.unique(levels, axis=0, return_index=True)[1])] if len(low) else levels[:1]
-    )
+    distinct = dict.fromkeys(map(tuple, levels.tolist()))
+    return np.array(list(distinct)).reshape(len(distinct), len(low))

@@ -92,7 +92,7 @@ class Attempt(NamedTuple):
                 errors = np.maximum(errors, spread)
             else:
                 lost = ""
-        errors = np.nan_to_num(errors, nan=_GROSS, posinf=_GROSS)
+        errors = np.fmin(errors, _GROSS)
         mesh = mesh._replace(edges=path.edges)
         missed, slack = report.missed / size, _SLACK_MARGIN * path.slack / size
         return cls(mesh, path, report, size, errors, missed, slack, lost)

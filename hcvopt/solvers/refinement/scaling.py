@@ -50,7 +50,7 @@ def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> S
     levels = guess.controls(times).clip(low, high)
     given = arguments(core, times, guess.states(times), levels)
     _, effects, left, right = (
-        np.nan_to_num(np.abs(v), posinf=0) for v in rates_and_sides(graph)(*given)
+        np.where(np.isfinite(v), np.abs(v), 0.0) for v in rates_and_sides(graph)(*given)
     )
     # The level that would move some state by its own size over the horizon.
     natural = 1 / (

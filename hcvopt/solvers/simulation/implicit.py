@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -51,6 +52,15 @@ class Rates:
         return self._result.copy()
 
 
+def _stepped(solver: Any) -> bool:
+    """Take a step, and say whether all stayed finite."""
+    try:
+        solver.step()
+    except ValueError:  # Radau's linear algebra refuses NaN and infinity.
+        return False
+    return bool(np.isfinite(solver.y).all())
+
+
 def integrate_implicitly(
     core: Core,
     segments: np.ndarray,
@@ -82,8 +92,7 @@ def integrate_implicitly(
                 # LSODA starts explicitly, and on a slow manifold may never notice the stiffness.
                 if len(steps) == begun + _PATIENCE and not solver.njev:
                     solver = Radau(rates, time, state, **settings)
-                solver.step()
-                if not np.isfinite(solver.y).all():
+                if not _stepped(solver):
                     status = Status.NOT_FINITE
                 elif solver.status == "failed" or len(steps) > _MAX_STEPS + 100 * len(segments):
                     status = Status.UNRESOLVED

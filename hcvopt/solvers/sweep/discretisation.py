@@ -21,6 +21,9 @@ from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
 _POINT = [0, 1, 1, 2]
 _LEAD = np.array([0.5, 0.5, 1.0, 0.0])
 _WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
+# Points that resolve where a parabola is clipped, and the mean of 4s(1 - s) over each one's share.
+_FINELY = tuple(((np.arange(16) + 0.5) / 16).tolist())
+_BULGE, _LEAST_FREE = 4 * np.array(_FINELY) * (1 - np.array(_FINELY)) / len(_FINELY), 0.1
 # A price so high leaves no trace of the objective in a gradient, only of its constraint.
 OVERWHELMING_PRICE = 2.0**200
 
@@ -98,6 +101,8 @@ class Discretisation:
         found = self.evaluate(core, np.append(variables, prices), values[None], keep=True)
         states, sums, costates = found.nodes[0, :, :n], found.nodes[0, :, n:], found.costates[0]
         controls = self.controls_of(variables, values[-1])
+        if core.graph.constraints:
+            controls = _with_clipped_means(controls, *core.bounds)
         edges, nothing = controls.edges, Curve.constant(controls.edges, np.empty(0))
         signs = [constraint.direction for constraint in core.graph.of_kind("integral")]
         with np.errstate(all="ignore"):
@@ -112,6 +117,19 @@ class Discretisation:
                 float(found.cost[0]),
                 np.diff(sums, axis=0) @ np.append(1.0, prices[: len(signs)] * signs),
             )
+
+
+def _with_clipped_means(controls: Curve, low: np.ndarray, high: np.ndarray) -> Curve:
+    """A parabola overshoots where it meets a bound. Give back what clipping takes from its mean.
+
+    The objective's slope is nil there, but that of a constraint is not.
+    """
+    within = controls.within(_FINELY)
+    lost = (within - within.clip(low, high)).mean(axis=1)
+    # The middle value has two thirds of the weight, and only the part that is not clipped helps.
+    free = (_BULGE @ ((within >= low) & (within <= high))).clip(_LEAST_FREE)
+    bulge = np.array([0.0, 4.0, -4.0])[:, None] * (lost / free)[:, None]
+    return Curve(controls.edges, controls.coefficients + bulge)
 
 
 class Sweeper:

@@ -38,7 +38,8 @@ GAUSS_WEIGHTS = quadrature(GAUSS)
 
 def points_in(edges: np.ndarray, fractions: Fractions) -> np.ndarray:
     """Times (cells, fractions), kept a hair inside their cells to see a jump from that side."""
-    starts, widths = edges[:-1, None], np.diff(edges)[:, None]
+    starts = edges[:-1, None]
+    widths = edges[1:, None] - starts
     inset = np.minimum(INSET * edges[-1], widths / 2)
     return starts + np.minimum(np.maximum(widths * fractions, inset), widths - inset)
 
@@ -46,14 +47,17 @@ def points_in(edges: np.ndarray, fractions: Fractions) -> np.ndarray:
 def merged(edges: np.ndarray, *others: np.ndarray) -> np.ndarray:
     """These edges and the others that lie within them, less those that only rounding parts."""
     end = edges[-1]
-    union = np.unique(np.concatenate([edges, *others]))
+    union = np.sort(np.concatenate([edges, *others]))
     union = union[(union >= 0) & (union < end * (1 - INSET / 2))]
-    return np.append(union[np.diff(union, prepend=-np.inf) > end * INSET / 2], end)
+    apart = union[1:] - union[:-1] > end * INSET / 2
+    return np.concatenate([union[:1], union[1:][apart], [end]])
 
 
 def subdivided(edges: np.ndarray, pieces: np.ndarray | int) -> np.ndarray:
     """Each cell cut into its number of equal pieces."""
-    counts = np.append(0, np.cumsum(np.broadcast_to(pieces, len(edges) - 1)))
+    counts = np.zeros(len(edges), int)
+    counts[1:] = pieces
+    counts = counts.cumsum()
     return np.interp(np.arange(counts[-1] + 1), counts, edges)
 
 
@@ -92,12 +96,13 @@ class Curve(NamedTuple):
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Values (..., columns). Beyond its ends a curve is level."""
-        cells = np.searchsorted(self.edges[1:-1], times, side="right")
-        starts = self.edges[cells]
-        fractions = np.clip((times - starts) / (self.edges[cells + 1] - starts), 0, 1)[..., None]
-        values = self.coefficients[cells, -1]
+        cells = self.edges[1:-1].searchsorted(times, "right")
+        starts, coefficients = self.edges.take(cells), self.coefficients.take(cells, axis=0)
+        fractions = (times - starts) / (self.edges.take(cells + 1) - starts)
+        fractions = np.minimum(np.maximum(fractions, 0.0), 1.0)[..., None]
+        values = coefficients[..., -1, :]
         for power in reversed(range(self.coefficients.shape[1] - 1)):
-            values = values * fractions + self.coefficients[cells, power]
+            values = values * fractions + coefficients[..., power, :]
         return values
 
     def within(self, fractions: Fractions) -> np.ndarray:

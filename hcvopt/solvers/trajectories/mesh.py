@@ -20,7 +20,7 @@ class Mesh(NamedTuple):
 
     @property
     def widths(self) -> np.ndarray:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     def split(self, pieces: np.ndarray | int) -> "Mesh":
         period = None if self.period is None else np.repeat(self.period, pieces)

@@ -4,6 +4,7 @@ A row reads `direction * (left - right) <= 0`, or `== 0`. There `left` is integr
 start to its end or, where those are equal, taken just before the end. Each row has one price.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -43,16 +44,19 @@ class Rows(NamedTuple):
 
 def rows_of(core: Core, horizon: float | None = None) -> Rows:
     """The rows over the core's horizon, or over the one that a solver chose."""
-    ends = np.array([0.0, core.horizon if horizon is None else horizon])
-    periods, rows = None, []
-    for i, constraint in enumerate(core.graph.of_kind("integral", "terminal")):
+    return _rows(core.graph, core.periods, float(core.horizon if horizon is None else horizon))
+
+
+@lru_cache(maxsize=32)
+def _rows(graph: Graph, periods: int | tuple[float, ...] | None, horizon: float) -> Rows:
+    ends, rows = np.array([0.0, horizon]), []
+    for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
         if constraint.per_period:
-            periods = _period_edges(core, ends) if periods is None else periods
-            rows += [(i, *stretch) for stretch in pairwise(periods)]
+            rows += [(i, *stretch) for stretch in pairwise(_period_edges(periods, ends))]
         elif constraint.kind == "integral":
             rows.append((i, *ends))
         else:
-            date = min(constraint.time or np.inf, ends[1])
+            date = min(constraint.time or np.inf, horizon)
             rows.append((i, date, date))
     places, start, end = np.reshape(rows, (-1, 3)).T
     return Rows(places.astype(int), start, end)
@@ -80,7 +84,7 @@ def row_labels(core: Core, horizon: float | None = None) -> list[str]:
     return labels + [constraint.label for constraint in graph.of_kind("path")]
 
 
-def _period_edges(core: Core, ends: np.ndarray) -> np.ndarray:
-    if isinstance(core.periods, tuple):
-        return merged(ends, np.array(core.periods))
-    return subdivided(ends, core.periods or 1)
+def _period_edges(periods: int | tuple[float, ...] | None, ends: np.ndarray) -> np.ndarray:
+    if isinstance(periods, tuple):
+        return merged(ends, np.array(periods))
+    return subdivided(ends, periods or 1)

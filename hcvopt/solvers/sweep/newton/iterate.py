@@ -27,6 +27,7 @@ _MOST_ROOM = 0.25
 _CLEARLY = 10.0
 # A constant moves to its bound only from this near, as the states do not follow it there.
 _HAIR = 1e-7
+_TINY = np.finfo(float).tiny
 
 
 class Transcribed:
@@ -55,6 +56,7 @@ class Transcribed:
         # One that its bounds pin has no interior, so its variable is a dummy.
         pinned = self._bounds[0] == self._bounds[1]
         self._offsets, self._units = np.where(pinned, self._bounds[0], 0.0), units * ~pinned
+        self._both_units = np.concatenate([self._units, self._units])
         self._limits = np.where(pinned, [[-1.0], [1.0]], self._bounds / units)
         bounded = np.isfinite(self._limits).ravel()
         values = Values(
@@ -81,6 +83,8 @@ class Transcribed:
         summed = rows.constraint < len(self._directions)
         keep[firsts[summed], len(core.states) + rows.constraint[summed]] = 0.0
         self._keep = keep
+        # The row to which each cell adds, for each integral constraint.
+        self._sums = rows.of_cells(edges) if summed.any() else np.empty((cells, 0), int)
         weights = np.zeros((cells, len(RADAU), len(core.graph.constraints)))
         weights[self._rows] = 1 / np.bincount(rows.constraint)[rows.constraint]
         # Not by time, as a whole price may fall on one point of a short cell.
@@ -146,27 +150,24 @@ class Transcribed:
         part, scales, n = self._part, self.scales, len(self.core.states)
         costates, multipliers = points[..., part.costates], points[..., part.multipliers]
         costates[..., :n] = guess.costates(times)
-        if len(self._directions):
-            costates[..., n:] = self._integral_prices(guess.prices)[:, None]
+        costates[..., n:] = (guess.prices[self._sums] * self._directions)[:, None]
         costates *= WEIGHTS[:, None] * self._sizes / scales.cost
-        bounds, constraints = np.split(multipliers, [2 * len(self._units)], axis=-1)
+        count = len(self._both_units)
+        bounds, constraints = multipliers[..., :count], multipliers[..., count:]
         if guess.bound_prices and guess.bound_prices.coefficients.shape[-1] == bounds.shape[-1]:
-            bounds[...] = guess.bound_prices(times) * self._spans * np.tile(self._units, 2)
+            bounds[...] = guess.bound_prices(times) * self._spans * self._both_units
         constraints[self._rows] = guess.prices
-        constraints[..., self._first_path :] = guess.path_prices(times) * self._spans
+        if constraints.shape[-1] > self._first_path:
+            constraints[..., self._first_path :] = guess.path_prices(times) * self._spans
         constraints *= scales.constraints
         multipliers /= scales.cost
-
-    def _integral_prices(self, prices: np.ndarray) -> np.ndarray:
-        """What a unit of each integral constraint's left side costs, (cells, constraints)."""
-        edges = self.mesh.edges
-        return prices[rows_of(self.core, edges[-1]).of_cells(edges)] * self._directions
 
     def _tied(self, others: np.ndarray) -> np.ndarray:
         """The mean over time of the values that are one variable."""
         constants = others.shape[-1] - len(self.core.controls)
         spans = self._spans / self.mesh.edges[-1]
-        others[..., :constants] = (others[..., :constants] * spans).sum(axis=(0, 1))
+        if constants:
+            others[..., :constants] = (others[..., :constants] * spans).sum(axis=(0, 1))
         if self.mesh.held.any():
             ties, controls = self.mesh.variables(), others[..., constants:]
             spans = np.broadcast_to(spans, ties.shape).ravel()
@@ -207,16 +208,15 @@ class Transcribed:
             edges = edges + others[0, 0, len(decisions)] * self.stretch.rates(edges)
         spans = np.diff(edges)[:, None, None] * WEIGHTS[:, None]
         multipliers = points[..., part.multipliers] * ~loose * scales.cost
-        pressures = multipliers[..., : 2 * count] / spans / np.tile(self._units + 1e-300, 2)
+        pressures = multipliers[..., : 2 * count] / spans / np.maximum(self._both_units, _TINY)
         multipliers = multipliers[..., 2 * count :] / scales.constraints
         prices = multipliers[self._rows]
 
         states = points[..., :size] * self._sizes
-        entering = np.roll(states[:, -1], 1, axis=0) * self._keep
+        entering = states[np.arange(-1, len(states) - 1), -1] * self._keep
         entering[0, :n] = core.with_decisions(decisions).x0
         accrued = points[..., -1].sum(axis=1) * scales.cost
-        if size > n:
-            accrued += ((states[:, -1] - entering)[:, n:] * self._integral_prices(prices)).sum(1)
+        accrued += ((states[:, -1] - entering)[:, n:] * prices[self._sums]) @ self._directions
         worth = scales.cost / scales.states
         costates = points[..., part.costates][..., :n] * worth, points[:, -1, part.drops] * worth
         return Path(

@@ -53,8 +53,8 @@ def test_it_never_calls_ipopt(monkeypatch):
 
 
 def test_a_limit_that_leaves_no_room():
-    best = hcvopt.solve(limited("-u*x", "x", {"integral": ["u <= 0"]}, horizon=2), "sweep")
-    assert best.objective == pytest.approx(2, rel=1e-6)
+    best = hcvopt.solve(limited("-u*x", "x", {"integral": ["u <= 0"]}, u=(0, 1)), "sweep")
+    assert best.objective == pytest.approx(1, rel=1e-6)
 
 
 def test_bounds_that_pin_a_control_and_a_decision():
