@@ -17,8 +17,8 @@ _CENTRED, _LONG = 10.0, 0.3
 _ROWS_HOLD, _ALL_HOLD = 1e2, 1e3
 # It falls to this share or to this power, whichever is less.
 _FALL, _POWER = 0.1, 1.5
-# A step takes at most this share of any slack, or more as the barrier vanishes.
-_TO_BOUNDARY = 0.99
+# A step takes at most this share of any slack. One that needs no cut may take more.
+_TO_BOUNDARY = 0.98
 # Damping bounds the Hessian's entries, so that the recursion keeps its digits, and it lets
 # equalities repeat each other. It fades from the answer as the multipliers settle.
 _DAMPING = 1e-9
@@ -33,7 +33,7 @@ _LONGEST, _RUNAWAY = 1e3, 1e15
 # A shorter step may take a compartment below zero, as a coarse cell's own solution can.
 _NEARLY_THERE = 1e-3
 # The residual may grow by this factor, and under this share of its first size it is small.
-_MOST_RESIDUAL, _SMALL_RESIDUAL = 10.0, 1e-4
+_MOST_RESIDUAL, _SMALL_RESIDUAL = 30.0, 1e-4
 # The filter's margins, and the powers that weigh descent against the residual.
 _LESS_RESIDUAL, _LESS_COST, _SLOPE_POWER, _RESIDUAL_POWER = 1e-4, 1e-8, 2.3, 1.1
 # What rounding leaves of a residual, and of a cost relative to its size.
@@ -115,7 +115,8 @@ class InteriorPoint:
             shift = max(_GROWTH * shift, _DECAY * self._last_shift) or _FIRST_SHIFT
 
     def _longest(self, step: Direction) -> float:
-        share, reach = max(_TO_BOUNDARY, 1 - self._barrier), _LONGEST * max(1.0, self.now.largest)
+        share = max(_TO_BOUNDARY, 1 - self._barrier) if step.reach < 1 else _TO_BOUNDARY
+        reach = _LONGEST * max(1.0, self.now.largest)
         return min(share / max(step.reach, share), reach / max(step.largest, reach))
 
     def _search(self, step: Direction, length: float) -> float:
