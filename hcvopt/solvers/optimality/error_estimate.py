@@ -24,6 +24,8 @@ from hcvopt.solvers.trajectories.sampling import arguments
 BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
 # Damping takes a dense solve in each cell. With more states than this, the error is overstated.
 _MOST_DAMPED = 100
+# A path constraint is active with less room than this. A barrier leaves more where it has a price.
+_ROOM, _PRICED_ROOM = 1e-6, 1e-3
 
 
 class Audit(NamedTuple):
@@ -88,9 +90,9 @@ def _of_kinks(graph: Graph) -> np.ndarray:
 
 def _active(graph: Graph, path: Path, violation: np.ndarray) -> np.ndarray:
     """By cell. One branch of a kink is always the larger, so only their prices tell."""
-    kinks = _of_kinks(graph)
-    priced = path.path_prices.coefficients[..., kinks].any(axis=(1, 2))
-    return priced | (violation[:, ~kinks].max(axis=1, initial=-1) > -1e-6)
+    priced = path.path_prices.coefficients.any(axis=1)
+    met = violation > np.where(priced, -_PRICED_ROOM, -_ROOM)
+    return np.where(_of_kinks(graph), priced, met).any(axis=1)
 
 
 def _gain_across_kinks(along: Along, point: Point, violation: np.ndarray) -> np.ndarray:

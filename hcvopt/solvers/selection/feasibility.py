@@ -31,7 +31,7 @@ from hcvopt.solvers.trajectories.rows import owners_of, rows_of
 # The failures that constraints which cannot be met may bring about.
 _SUSPECT = ("infeasible", "not converged", "not finite")
 # A violation needs few digits, unless it is too small to tell from nil at this tolerance.
-_ROUGH = 1e-4
+_ROUGH = 1e-3
 # A violation is evidence if it is so many times the tolerance to which it was found.
 _EVIDENT = 3
 # A constraint is part of a conflict if it bears this share of the prices.
