@@ -28,6 +28,8 @@ _PATH_CARE, _DELICATE_CARE = 30, 1e3
 _FEW_CELLS = 80
 # IPOPT's tolerance is this share of `tol` in all but plain problems, and stays within these limits.
 _ACCURACY_SHARE, _ACCURACIES = 0.1, (1e-11, 1e-6)
+# A decision that moves so many times its scale is scaled anew, or IPOPT would not feel it.
+_OUTGROWN = 30
 # How far inside its bounds a control stays, relative to its scale, once IPOPT has failed at one.
 _MARGIN = 1e-8
 # Equalities that may repeat each other become bands of this share of IPOPT's tolerance. Each then
@@ -72,7 +74,10 @@ class Collocation(RadauMethod):
         allowance.iterations += outcome.iterations
         path, error = problem.path(outcome), outcome.failure()
         if error is None:
-            return path
+            outgrown = (
+                np.abs(path.decisions - guess.decisions) > _OUTGROWN * scales.decisions
+            ).any()
+            return self.solve(mesh, path, size, allowance) if outgrown else path
         self._failures += 1
         try:
             allowance.iterations_left(1)

@@ -1,6 +1,7 @@
 """A first look at a problem: simulate a few constant policies, and keep the best."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _NEARLY_AS_FEASIBLE = 1.5
 _LEAST_SIZE = 0.01
 # The search for a free horizon takes its lower end as no less than this share of the upper.
 _SHORTEST_GUESS = 0.01
+# A decision with wide bounds is tried at the powers of this, up to about 1e15.
+_STRIDE, _MOST_STRIDES = 30.0, 11
 # Ramps of the controls, from one share of their range to another. Neither is the other's mirror.
 _RAMPS = np.array([[0.1, 0.6], [0.8, 0.3]])
 # A first mesh has so many cells for each step of the integrator, and at least so many.
@@ -85,8 +88,38 @@ def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
     violations, costs = np.array([(guess.violation, guess.cost) for guess in guesses]).T
     peaks = np.nanmax([guess.peaks for guess in guesses if not guess.failure] or [[0.0]], axis=0)
     best = guesses[_best(violations, costs)]
+    for place in np.flatnonzero(np.diff(core.decision_bounds, axis=0)[0] > _STRIDE**2):
+        best = _of_right_magnitude(core, best, place)
     size = best.size or max(guess.size for guess in guesses)
-    return best._replace(peaks=np.fmax(best.peaks, peaks), size=size)
+    return best._replace(peaks=np.where(best.peaks > 0, best.peaks, peaks), size=size)
+
+
+def _of_right_magnitude(core: Core, guess: InitialGuess, place: int) -> InitialGuess:
+    """Wide bounds say nothing of a decision's size, so stride out from 1 while that does better.
+
+    If it never stops doing better, the problem may be unbounded, which is for a method to find.
+    """
+    low, high = np.array(core.decision_bounds)[:, place]
+    for sign in 1, -1:
+        best, decisions = guess, guess.decisions.copy()
+        for level in np.clip(0.0, low, high) + sign * _STRIDE ** np.arange(1, _MOST_STRIDES):
+            decisions[place] = level
+            if not low <= level <= high or not (trial := _if_better(core, decisions, best)):
+                break
+            best = trial
+        else:
+            best = guess
+        if best is not guess:
+            return best._replace(size=best.size or guess.size)
+    return guess
+
+
+def _if_better(core: Core, decisions: np.ndarray, guess: InitialGuess) -> InitialGuess | None:
+    with suppress(ProblemError):
+        trial = _best_policy(core.with_decisions(decisions.copy()), None)
+        if (trial.violation, trial.cost) < (guess.violation, guess.cost):
+            return trial
+    return None
 
 
 def _spread(levels: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def test_a_free_horizon_that_is_too_short(method):
     problem = scalar(
         "u", "1", x=0, u=(0, 1), horizon=[0.5, 2], constraints={"terminal": ["x == 4"]}
     )
-    assert "50% (2 against 4)" in verdict(problem, method).cause
+    assert "missed by at least 50%" in verdict(problem, method).cause
 
 
 @pytest.mark.parametrize("method", METHODS)
