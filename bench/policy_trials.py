@@ -11,7 +11,7 @@ from hcvopt import Problem, Solution
 
 # A replay is wrong beyond so many times what the solver promises.
 _MARGIN = 3
-# Constraints along the path are promised to 10 times `tol`.
+# As the manual promises, relative to the larger of the constraint's two sides at its peak.
 _PROMISES = {"path": 10 * TOL, "integral": TOL, "terminal": TOL}
 _SAMPLES = 4001
 
@@ -51,7 +51,9 @@ def _faults(problem: Problem, solution: Solution, constant: dict[str, float]) ->
         reached = {"path": left.max(), "terminal": left.iloc[-1]}.get(constraint.kind)
         if reached is None:
             reached = run.totals(constraint.left_text, every=problem.horizon).sum()
-        excess = reached / problem.parameters["limit"] - 1
+        limit = problem.parameters["limit"]
+        size = max(limit, left.max()) if constraint.kind == "terminal" else limit
+        excess = (reached - limit) / size
         if excess > _MARGIN * _PROMISES[constraint.kind]:
             faults.append(f"'{constraint.label}' is missed by {excess:.1e}.")
     return faults

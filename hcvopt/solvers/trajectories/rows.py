@@ -49,7 +49,8 @@ def rows_of(core: Core, horizon: float | None = None) -> Rows:
 
 @lru_cache(maxsize=32)
 def _rows(graph: Graph, periods: int | tuple[float, ...] | None, horizon: float) -> Rows:
-    ends, rows = np.array([0.0, horizon]), []
+    ends = np.array([0.0, horizon])
+    rows: list[tuple[float, ...]] = []
     for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
         if constraint.per_period:
             rows += [(i, *stretch) for stretch in pairwise(_period_edges(periods, ends))]

@@ -161,14 +161,15 @@ class Program:
 
     def accept(self) -> None:
         """Make the trial the iterate."""
-        for table in self._at, self._rows:
-            table["iterate"], table["trial"] = table["trial"], table["iterate"]  # type: ignore[index]
+        at, rows = self._at, self._rows
+        at["iterate"], at["trial"] = at["trial"], at["iterate"]
+        rows["iterate"], rows["trial"] = rows["trial"], rows["iterate"]
 
 
 def _columns(mesh: Mesh, n: int, first: int, cells: int) -> tuple[np.ndarray, ...]:
     """The tables `column`, `home` and `role`. `first` is the first control among the variables."""
     m = mesh.held.shape[1]
-    varies = ~mesh.held.all(axis=0)
+    varies = np.count_nonzero(~mesh.held, axis=0) > 0
     counts = np.where(varies, POINTS, 1)
     starts = 1 + first + np.cumsum(counts) - counts
     columns = 1 + first + int(counts.sum())
