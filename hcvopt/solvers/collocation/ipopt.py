@@ -74,7 +74,8 @@ class _Watch(ca.Callback):
 
     def __init__(self) -> None:
         super().__init__()
-        self.deadline, self.interrupts, self.calls = np.inf, [], 0
+        self.deadline, self.calls = np.inf, 0
+        self.interrupts: list[Any] = []
         self.construct("watch", {})
 
     def get_n_in(self) -> int:

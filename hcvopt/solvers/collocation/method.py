@@ -108,4 +108,4 @@ class Collocation(RadauMethod):
     def _may_repeat(self, mesh: Mesh) -> bool:
         """A path equality does where controls are held. Of the others, only a failure tells."""
         paths = sum(constraint.equality for constraint in self.core.graph.of_kind("path"))
-        return paths > 1 or (paths == 1 and mesh.held.any()) or self._failures % 2 == 1
+        return paths > 1 or (paths == 1 and bool(mesh.held.any())) or self._failures % 2 == 1

@@ -57,15 +57,16 @@ class _Symbols:
 
     def term(self, cost: Any, constraints: list[ca.SX], convex: range = range(0)) -> Term:
         parts = [ca.SX(cost) / self.scales.cost, ca.vertcat(ca.SX(0, 1), *constraints)]
-        parts = ca.substitute(parts, self._old, self._new)
-        return Term(self.variables, self.data, self.shared, *parts, convex)
+        cost, rows = ca.substitute(parts, self._old, self._new)
+        return Term(self.variables, self.data, self.shared, cost, rows, convex)
 
 
 @per_graph
 def _terms(graph: Graph, derivation: Derivation, free: bool, convex: bool) -> Terms:
     at = _Symbols(graph, derivation, free)
     span, n = at.width * at.weight, len(graph.states)
-    inner, ends = [at.width * graph.rates / at.scales.states], {}
+    inner = [at.width * graph.rates / at.scales.states]
+    ends: dict[tuple[bool, float | None], dict[int, ca.SX]] = {}
     for i, constraint in enumerate(graph.constraints):
         unit = constraint.direction / at.scales.constraints[i]
         excess = unit * (constraint.left - constraint.right)
@@ -101,7 +102,7 @@ def program(
     columns = np.hstack([layout.states[1:], controls, constants])
     inner = np.concatenate([layout.equations, layout.integrals, layout.paths], axis=-1)
     nodes = layout.states[3 * np.arange(layout.cells)[:, None] + np.arange(4)]
-    *places, slopes = np.broadcast_arrays(
+    down, across, slopes = np.broadcast_arrays(
         layout.equations[:, :, None], nodes[:, None], -SLOPES[..., None]
     )
     with SYMBOLIC_LOCK:
@@ -121,5 +122,5 @@ def program(
             where = 3 * layout.last_edges[rows[:, 0]] - 1
             dated = data[:, where.tolist()]
             uses.append(Use(term, columns[where], layout.rows[rows], dated, shared))
-        linear = Triplets(*places, ca.DM(slopes.ravel()))
+        linear = Triplets(down, across, ca.DM(slopes.ravel()))
         return solver_of(*assembled(layout.shape, parameters, uses, linear), dict(options))

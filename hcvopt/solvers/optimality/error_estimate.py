@@ -92,7 +92,7 @@ def _active(graph: Graph, path: Path, violation: np.ndarray) -> np.ndarray:
     """By cell. One branch of a kink is always the larger, so only their prices tell."""
     priced = path.path_prices.coefficients.any(axis=1)
     met = violation > np.where(priced, -_PRICED_ROOM, -_ROOM)
-    return np.where(_of_kinks(graph), priced, met).any(axis=1)
+    return np.asarray(np.where(_of_kinks(graph), priced, met).any(axis=1))
 
 
 def _gain_across_kinks(along: Along, point: Point, violation: np.ndarray) -> np.ndarray:

@@ -86,9 +86,9 @@ def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
     if not guesses:
         raise failure or AssertionError
     violations, costs = np.array([(guess.violation, guess.cost) for guess in guesses]).T
-    peaks = np.nanmax([guess.peaks for guess in guesses if not guess.failure] or [[0.0]], axis=0)
+    peaks = np.fmax.reduce([guess.peaks for guess in guesses])
     best = guesses[_best(violations, costs)]
-    for place in np.flatnonzero(np.diff(core.decision_bounds, axis=0)[0] > _STRIDE**2):
+    for place in np.flatnonzero(np.diff(core.decision_bounds, axis=0)[0] > _STRIDE**2).tolist():
         best = _of_right_magnitude(core, best, place)
     size = best.size or max(guess.size for guess in guesses)
     return best._replace(peaks=np.where(best.peaks > 0, best.peaks, peaks), size=size)
@@ -143,7 +143,7 @@ def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     runs = integrate(core, plan, rows, _TOL, trail=trail_size, stiff_ahead=_STIFF_AHEAD)
     sound = runs.status == 0
     if not sound.any():
-        ends, best = np.array([0.0, values[-1]]), runs.endings[:, -2].argmax()
+        ends, best = np.array([0.0, values[-1]]), int(runs.endings[:, -2].argmax())
         flat = Curve.constant(ends, values[:n]), Curve.constant(ends, levels[best])
         failure = breakdown(core, plan, rows[best], runs.endings[best])
         return InitialGuess(*flat, np.nan, 0.0, np.abs(values[:n]), False, failure, core.decisions)

@@ -5,8 +5,8 @@ solver's clock, and real time stretches between them. That holds while they keep
 the optimum presses against that, it is solved again from beyond.
 """
 
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -47,7 +47,8 @@ _NUDGE = 0.05
 _MAX_SOLVES = 60
 
 
-class _Dates(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Dates:
     formulas: ca.SX  # in `p`
     values: Pointwise
 
@@ -115,13 +116,13 @@ def _distinct(core: Core, dates: _Dates) -> tuple[int, ...]:
 
 
 @per_graph
-def _stretched(graph: Graph, derivation: Derivation, places: tuple[int, ...]) -> Graph:
+def _stretched(graph: Graph, moving: _Dates, places: tuple[int, ...]) -> Graph:
     """The graph on the solver's clock.
 
     Its new inputs are a hat function around each date, then the slopes of those and of the old
     inputs. Its new parameters are where the dates stand, then the linear conditions on their order.
     """
-    dates, count = moving_dates(graph, derivation).formulas[list(places)], len(places)
+    dates, count = moving.formulas[list(places)], len(places)
     new, given, _ = extended(graph, [f"clock {i}" for i in range(count * (2 * count + 3))], [])
     anchors, limits, order = ca.vertsplit(given, [0, count, 3 * count, given.numel()])
     hats, slopes, drifts = (ca.SX.sym("w", size) for size in (count, count, graph.w.numel()))
@@ -152,7 +153,7 @@ class _Clock:
         anchors, horizon = self._dates(core.decisions), core.horizon
         knots = timeline(core).knots
         own = np.abs(knots[:, None] - anchors).min(axis=1, initial=np.inf) < _COINCIDENT * horizon
-        changes = [] if options.periods is None else period_edges(core, options.periods)
+        changes = np.empty(0) if options.periods is None else period_edges(core, options.periods)
         fixed = merged(np.array([0.0, horizon]), knots[~own], rows_of(core).end, changes)
         # A date beyond either end has a neighbour out there too, which it never reaches.
         far = horizon + 2 * np.abs(anchors).max(initial=0)
@@ -168,7 +169,7 @@ class _Clock:
         self._least = _SHRINK * lengths
         twice = np.append(np.zeros(len(after), bool), np.isin(after + 1, after))
         limits = signs @ anchors - lengths + self._least - twice * horizon
-        graph = _stretched(core.graph, core.derivation, places)
+        graph = _stretched(core.graph, dates, places)
         given = np.concatenate([anchors, limits, signs.ravel()])
         self.core = core_on(core, graph, given, [], 0, 0)._replace(tables=self._tables())
 

@@ -45,7 +45,7 @@ def replay(core: Core, path: Path, tol: float) -> tuple[float, list[Miss]]:
     run = integrate_once(core, path.controls, tol, reported.ravel())
     states = run.reports[0, :, : len(core.states)].reshape(*times.shape, -1)
     inputs = arguments(core, times, states, path.controls(times).clip(*core.bounds))
-    lefts, rights = np.moveaxis(rates_and_sides(graph)(*inputs)[2:], 3, 1)
+    lefts, rights = np.moveaxis(np.array(rates_and_sides(graph)(*inputs)[2:]), 3, 1)
 
     rows, labels, misses = rows_of(core), iter(row_labels(core)), []
     firsts, lasts = rows.edges_in(path.edges)

@@ -55,7 +55,7 @@ def _rows(graph: Graph, periods: int | tuple[float, ...] | None, horizon: float)
         if constraint.per_period:
             rows += [(i, *stretch) for stretch in pairwise(_period_edges(periods, ends))]
         elif constraint.kind == "integral":
-            rows.append((i, *ends))
+            rows.append((i, 0.0, ends[1]))
         else:
             date = min(constraint.time or np.inf, horizon)
             rows.append((i, date, date))
