@@ -6,7 +6,6 @@ in `test-suite.zip`. The speed is measured against libRoadRunner, in CPU time on
 
 import re
 import sys
-import time
 import warnings
 import zipfile
 from collections import Counter
@@ -23,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 import hcvopt
+from bench.timing import cpu_seconds
 from hcvopt.cli import main as command
 from hcvopt.cli.printing import print_rows
 
@@ -108,16 +108,6 @@ def _reported(path: Path, settings: dict[str, str]) -> dict[str, str]:
         if name in (concentrations if species.getHasOnlySubstanceUnits() else amounts):
             formulas[name] += f"{'/' if name in concentrations else '*'}{home.getId()}"
     return formulas
-
-
-def cpu_seconds(work: Callable[[], Any], budget: float = 0.02) -> float:
-    """The least of as many warm runs as fit the budget, and of three at least."""
-    taken: list[float] = []
-    while len(taken) < 3 or sum(taken) < budget:
-        start = time.process_time()
-        work()
-        taken.append(time.process_time() - start)
-    return min(taken)
 
 
 def fastest(

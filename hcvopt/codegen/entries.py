@@ -12,7 +12,8 @@ import numpy as np
 
 from hcvopt.codegen.cache import KERNELS, compiled
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
-from hcvopt_kernels.layout import DESCENT, MESH, MODEL, OBSERVATION, OBSERVED, SIMULATION, SWEEP
+from hcvopt_kernels.fit_layout import DESCENT, OBSERVATION, OBSERVED, SCORING
+from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
 from hcvopt_kernels.newton_layout import NEWTON
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
@@ -39,6 +40,7 @@ _ENTRIES = {
     "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
     "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
     "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),
+    "score": _Entry("the likelihood", "scoring", "score", (SCORING,), 0, 1),
     "marquardt": _Entry("Marquardt's step", "marquardt", "advance", (DESCENT,), 1, 1),
     "forward": _Entry("large models' simulation", "shooting", "forward", (CIRCUIT, RUN), 1, 3),
     "backward": _Entry("large models' adjoints", "shooting", "backward", (CIRCUIT, RUN), 1, 3),

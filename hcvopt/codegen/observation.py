@@ -10,7 +10,7 @@ from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.programs import compiled_routines, in_segment
 from hcvopt.codegen.tape import Routine
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt_kernels.layout import OBSERVED
+from hcvopt_kernels.fit_layout import OBSERVED
 
 # For each direction, the entries of the graph's `p` that it moves.
 Directions = tuple[tuple[int, ...], ...]
@@ -21,11 +21,12 @@ class Readings:
 
     def __init__(self, formulas: ca.SX, totals: ca.SX, integrands: ca.SX) -> None:
         self.formulas, self.totals, self.integrands = formulas, totals, integrands
+        self.count, self.total_count = formulas.numel(), totals.numel()
 
 
 class Observed(NamedTuple):
-    record: np.ndarray
-    places: np.ndarray  # kept alive for the record
+    at: int  # the address of the record
+    arrays: tuple[np.ndarray, ...]  # the record and what it points to, kept alive
     rows: int  # of lanes in the workspace
 
 
@@ -65,8 +66,8 @@ def observed_model(
     values = ca.vertcat(ca.SX.sym("start", whole.numel()), graph.p, *moves, horizon)
     fields, constants = compiled_routines(values, routines, LANES)
     fields |= {"places": address(places), "nonzeros": len(places), "states": n}
-    fields |= {"totals": readings.totals.numel(), "size": whole.numel(), "constants": constants}
+    fields |= {"totals": readings.total_count, "size": whole.numel(), "constants": constants}
     fields |= {"readings": outputs["read"].numel(), "values": values.numel()}
     rows = 2 + fields["readings"] + constants + 10 * whole.numel() + stiff * n * n + len(places)
     record = np.array([tuple(fields.get(name, 0) for name in OBSERVED.names or ())], OBSERVED)
-    return Observed(record, places, rows)
+    return Observed(address(record), (record, places), rows)

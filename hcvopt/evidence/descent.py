@@ -1,18 +1,15 @@
 """Descend from many points at once, by Levenberg and Marquardt's method."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hcvopt.codegen.entries import LANES, address, entry, workspace
 from hcvopt.evidence.likelihood import Likelihood
-from hcvopt_kernels.layout import DESCENT
+from hcvopt_kernels.fit_layout import DAMPING, DESCENT, FALL, GOING, NOTES
 
 # The error of a cost, for each observation, in tolerances of the integration.
 _NOISE = 10.0
-# A descent that gains nothing in so many iterations is at a minimum, though perhaps a kink.
-_STALL = 12
 
 
 class Effort(NamedTuple):
@@ -31,7 +28,7 @@ class Descents(NamedTuple):
     curvature: np.ndarray
     fall: np.ndarray  # that a full step promises
 
-    def pick(self, rows: np.ndarray | slice) -> "Descents":
+    def pick(self, rows: np.ndarray | list[int]) -> "Descents":
         return Descents(*(part[rows] for part in self))
 
     def joined(self, others: "Descents") -> "Descents":
@@ -43,38 +40,31 @@ def descend(
     starts: np.ndarray,
     effort: Effort,
     bounds: np.ndarray | None = None,
-    worthwhile: Callable[[Descents, int], np.ndarray] | None = None,
+    record: float | None = None,
 ) -> Descents:
-    """`bounds` (rows, 2, size) replace the likelihood's own, and may hold a coordinate still.
+    """`bounds` (rows, 2, size) replace the likelihood's own, and may hold an unknown still.
 
-    After so many iterations, `worthwhile` tells which descents should go on.
+    Given a `record`, the descents race: one stops when it joins the leader, or cannot win.
     """
     count, k = starts.shape
     bounds = likelihood.bounds[None].repeat(count, axis=0) if bounds is None else bounds
-    best, trials = np.zeros((2, count, 2 * k + 1 + k * k))
-    notes = np.zeros((count, 3))
-    best[:, :k], best[:, k], trials[:, :k], notes[:, 0] = starts, np.inf, starts, effort.damping
-    curvature = best[:, 2 * k + 1 :].reshape(count, k, k)
-    found = Descents(best[:, :k], best[:, k], best[:, k + 1 : 2 * k + 1], curvature, notes[:, 2])
+    best, trials = both = np.zeros((2, count, 2 * k + 1 + k * k))
+    both[:, :, :k], best[:, k] = starts, np.inf
+    notes = np.zeros((count, NOTES))
+    notes[:, DAMPING], notes[:, GOING] = (
+        10 * effort.damping,
+        1.0,
+    )  # The first point counts as a gain.
+    arrays = map(address, (best, trials, bounds, likelihood.widths, notes))
+    limits = _NOISE * effort.tol * len(likelihood.observations.values), effort.fall, record or 0.0
+    descent = np.array([(k, *arrays, record is not None, 0, count, *limits)], DESCENT)
 
-    noise = _NOISE * effort.tol * len(likelihood.observations.values)
-    record = np.array([(k, *map(address, (best, trials, bounds, notes)), noise)], DESCENT)
-    advance, space = entry("marquardt", LANES), LANES * (3 * k * k + 8 * k + 8)
-    live, earlier, stalled = np.arange(count), np.inf, np.zeros(count, bool)
-    for iteration in range(1, effort.iterations + 1):
-        cost, gradient, curvature = likelihood.expand(trials[live, :k], effort.tol)
-        # A descent that has stopped tries the point where it stands, and so stays there.
-        points, trials[:] = trials[live, :k], best
-        parts = points, cost[:, None], gradient, curvature.reshape(len(live), -1)
-        trials[live] = np.concatenate(parts, axis=1)
-        advance(address(record), workspace(space), count)
-        going = found.fall > effort.fall
-        if iteration % _STALL == 0:
-            stalled[live] = (found.cost > earlier - effort.fall - noise)[live]
-            earlier, going = found.cost.copy(), going & ~stalled
-        if worthwhile is not None:
-            going &= worthwhile(found, iteration)
-        if not len(live := live[going[live]]):
+    expand, going = likelihood.expander(trials, notes[:, GOING], effort.tol), descent["going"]
+    advance, at, space = entry("marquardt", LANES), address(descent), LANES * 3 * (k + 2) ** 2
+    for _ in range(effort.iterations):
+        expand()
+        advance(at, workspace(space), count)
+        if not going[0]:
             break
-    found.fall[stalled] = 0.0
-    return found
+    curvature = best[:, 2 * k + 1 :].reshape(count, k, k)
+    return Descents(best[:, :k], best[:, k], best[:, k + 1 : 2 * k + 1], curvature, notes[:, FALL])

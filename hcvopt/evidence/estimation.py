@@ -18,9 +18,10 @@ from hcvopt.evidence.unknowns import unknowns_of
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.schedule import policy_of
 from hcvopt.solvers.simulation.lowering import require_problem
+from hcvopt.solvers.trajectories.curve import Curve
 
 # What is reported comes from a finer integration than the search's, which it also checks.
-_FINAL_TOL = 1e-11
+_FINAL_TOL = 1e-10
 
 
 def fit(
@@ -57,7 +58,9 @@ def fit(
     formulas, observations = observed(problem, data, observe, trials, origin, **reading)
     kinds = kinds_of(noise, list(formulas))
     require_trials(observations, kinds)
-    policy = policy_of(problem, controls, FINE.tol)
+    policy: tuple[Curve | None, np.ndarray] = None, np.empty(0)
+    if problem.controls or problem.decisions or controls is not None:
+        policy = policy_of(problem, controls, FINE.tol)
     study = Study(problem, formulas, observations, unknowns, kinds, *policy)
     likelihood = study.likelihood()
     with np.errstate(all="ignore"):
@@ -69,10 +72,11 @@ def fit(
 
 
 def _judged(study: Study, likelihood: Likelihood, found: Search) -> Fit:
-    best = likelihood.values(found.optima.points[:1])
-    means = likelihood.means(best, _FINAL_TOL)
-    require_possible(likelihood, means[0])
-    misses = likelihood.expected(means[0]) - study.observations.values
-    log_likelihood = -float(likelihood.misfit(means, best, 0.0)[0])
-    remarks = tuple(remarks_on(likelihood, found, means[0]))
-    return Fit(log_likelihood, float(misses @ misses), remarks, study, found, means[0])
+    best = found.optima.points[:1]
+    predictions = likelihood.predict(best, _FINAL_TOL)
+    (means,) = likelihood.means(predictions)
+    require_possible(likelihood, means)
+    misses = likelihood.expected(means) - study.observations.values
+    log_likelihood = -float(likelihood.misfit(best, predictions, 0.0)[0])
+    remarks = tuple(remarks_on(likelihood, found, predictions))
+    return Fit(log_likelihood, float(misses @ misses), remarks, study, found, means)

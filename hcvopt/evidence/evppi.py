@@ -11,14 +11,14 @@ import pandas as pd
 
 from hcvopt.analysis.arguments import as_table, floats, listed
 from hcvopt.errors import ProblemError
-from hcvopt.evidence.regression import smoothed
+from hcvopt.evidence.regression import Smoother, smoothed
 from hcvopt.io.headers import respelling
 from hcvopt.io.tables import read_table
 
 # The regression needs so many draws, and so many more for each input.
 _FEWEST, _FOR_EACH = 20, 10
 # Regressions drawn from their own uncertainty, which fix a standard error to 7%.
-_REPLICATES = 100
+_REPLICATES, _AT_ONCE = 100, 25
 
 
 class Estimate(float):
@@ -47,18 +47,30 @@ def evppi(inputs: Any, net_benefit: Any, of: Any = None) -> Estimate:
     if len(known) < (needed := _FEWEST + _FOR_EACH * known.shape[1]):
         raise ProblemError(f"inputs: {len(known)} draws are too few. This needs {needed} at least.")
     means = gains.mean(axis=0)
-    basis, coefficients, shrinkage = smoothed(known, gains - means)
-    fitted = means + basis @ coefficients
-    best, residuals = fitted.max(axis=1), gains - fitted
-
+    smoother = smoothed(known, gains - means)
+    fitted = means + smoother.basis @ smoother.coefficients
+    best = fitted.max(axis=1)
     # Two errors add: of averaging over these inputs, and of the regression itself.
-    random, replicates = np.random.default_rng(0), []
-    for _ in range(_REPLICATES):
-        # Random signs keep each draw's own size of residual, and what the strategies share.
-        noise = residuals * random.choice([-1.0, 1.0], (len(best), 1))
-        other = fitted + noise.mean(axis=0) + basis @ (np.sqrt(shrinkage) * (basis.T @ noise))
-        replicates.append(other.max(axis=1).mean() - other.mean(axis=0).max())
-    return Estimate(max(best.mean(), 0.0), np.sqrt(best.var() / len(best) + np.var(replicates)))
+    variance = best.var() / len(best) + _replicates(smoother, fitted, gains - fitted).var()
+    return Estimate(max(best.mean(), 0.0), np.sqrt(variance))
+
+
+def _replicates(smoother: Smoother, fitted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """The estimate again, with the regression drawn from its own uncertainty.
+
+    Random signs keep each draw's size of residual, and what the strategies' residuals share.
+    """
+    random, found = np.random.default_rng(0), []
+    for _ in range(_REPLICATES // _AT_ONCE):
+        signs = random.choice([-1.0, 1.0], (_AT_ONCE, len(fitted)))
+        best, chosen = np.zeros_like(signs), np.zeros(_AT_ONCE)  # The reference gains nothing.
+        for j in np.flatnonzero(residuals.any(axis=0) | fitted.any(axis=0)):
+            noise = signs * residuals[:, j]
+            change = (noise @ smoother.basis * np.sqrt(smoother.shrinkage[:, j])) @ smoother.basis.T
+            other = fitted[:, j] + noise.mean(axis=1, keepdims=True) + change
+            best, chosen = np.maximum(best, other), np.maximum(chosen, other.mean(axis=1))
+        found.append(best.mean(axis=1) - chosen)
+    return np.concatenate(found)
 
 
 def columns_of(table: pd.DataFrame, of: Any, place: str) -> np.ndarray:

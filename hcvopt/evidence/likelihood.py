@@ -1,31 +1,28 @@
 """The cost that a fit minimises: the log-likelihood and log-prior, with their sign changed."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from hcvopt.codegen.entries import address, entry
 from hcvopt.evidence.data import Observations
 from hcvopt.evidence.noise import Noise
 from hcvopt.evidence.prediction import Predictor
-from hcvopt.evidence.unknowns import Range, coordinates_for
+from hcvopt.evidence.unknowns import Range
+from hcvopt_kernels.fit_layout import SCORING
 
-# In coordinates, for a prior's derivatives, and for those of a model whose jumps move.
+# A normal spread counts as at least so many tolerances, lest the integration's errors be fitted.
+_BLUR = 30.0
+# A prior's derivatives are differences over this share of a scale, as are those across a jump.
 _DIFFERENCE = 1e-4
 # Differences divide the integration's error by their step, so it must be this small.
 _DIFFERENCE_TOL = 1e-10
-
-
-class Expansion(NamedTuple):
-    """The cost at each of many points, its gradient, and its curvature as Gauss would model it."""
-
-    cost: np.ndarray
-    gradient: np.ndarray
-    curvature: np.ndarray
+# Near 0, a value's scale is this share of its range.
+_LEAST_SCALE = 1e-3
 
 
 class Likelihood:
-    """A function of points (rows, size): the named unknowns, then any spreads that are searched.
+    """A function of points (rows, size): the `named` unknowns, then any spreads that are searched.
 
     Where the model cannot be integrated, the cost is NaN.
     """
@@ -39,107 +36,128 @@ class Likelihood:
     ) -> None:
         self.predictor, self.observations = predictor, observations
         self.unknowns, self.kinds, self.ranges = unknowns, kinds, list(unknowns.values())
-        # Each noise, with the columns that it covers and the coordinates of its spread.
-        self.noises: list[tuple[tuple[str, ...], Noise, slice]] = []
-        edges = observations.column.searchsorted(np.arange(len(observations.headers) + 1)).tolist()
+        self.noises: list[Noise] = []
         for headers, kind in kinds.items():
-            first = observations.headers.index(headers[0])
-            if (part := slice(edges[first], edges[first + len(headers)])).stop > part.start:
-                noise, before = kind(observations, part), len(self.ranges)
-                self.ranges += [noise.searched] if noise.searched else []
-                self.noises.append((headers, noise, slice(before, len(self.ranges))))
+            self.noises.append(noise := kind(observations, headers, len(self.ranges)))
+            self.ranges += [noise.searched] if noise.searched else []
         self.named, self.size = len(unknowns), len(self.ranges)
-        self.limits = np.array([each[:2] for each in self.ranges]).T
-        self.coordinates = coordinates_for(self.ranges)
-        self.bounds = self.coordinates.points(self.limits)
-        self._cells = observations.moment * predictor.columns + observations.column
-        self._priors = {i: r.prior for i, r in enumerate(self.ranges) if r.prior is not None}
+        table = np.array([(r.low, r.high, *r.usual, r.knee) for r in self.ranges]).T.copy()
+        self.bounds, self.usual, self.knees = table[:2], table[2:4], table[4]
+        self.widths = table[3] - table[2]
+        self.priors = {i: r.prior for i, r in enumerate(self.ranges) if r.prior is not None}
 
-    def until(self, count: int) -> "Likelihood":
-        """That of the first so many times alone, in the same coordinates."""
+        self._groups = np.array([(n.kind, n.part.start, n.part.stop, n.own) for n in self.noises])
+        self._data = np.empty((len(observations.values), 4))
+        self._data[:, 2], self._data[:, 3] = observations.moment, observations.column
+        for noise in self.noises:
+            self._data[noise.part, 0], self._data[noise.part, 1] = noise.targets, noise.scales
+        self._constant = sum(noise.constant for noise in self.noises)
+
+    def until(self, count: int) -> "Likelihood | None":
+        """That of the first so many times alone, if they have something to say of each column."""
         early = self.observations.until(count)
-        part = Likelihood(self.predictor.at(early.times), early, self.unknowns, self.kinds)
-        if part.size < self.size:
-            return self
-        part.coordinates, part.bounds, part.limits = self.coordinates, self.bounds, self.limits
-        return part
+        if len(early.values) <= self.size or len(set(early.column)) < len(early.headers):
+            return None
+        return Likelihood(self.predictor.at(early.times), early, self.unknowns, self.kinds)
 
     def around(self, point: np.ndarray) -> "Likelihood":
-        """The same, integrated with most care for values like these."""
-        if not self.predictor.moves_timeline:
+        """The same, at its most accurate and quickest for points near this one."""
+        if (predictor := self.predictor.around(point[: self.named])) is self.predictor:
             return self
-        predictor = self.predictor.around(self.values(point)[: self.named])
         return Likelihood(predictor, self.observations, self.unknowns, self.kinds)
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """Exactly a bound where a point is on it."""
-        values = self.coordinates.values(points)
-        np.copyto(values, self.limits[0], where=points <= self.bounds[0])
-        np.copyto(values, self.limits[1], where=points >= self.bounds[1])
-        return values
+    def scales(self, points: np.ndarray) -> np.ndarray:
+        """A change of each value that would be a large one."""
+        least = _LEAST_SCALE * self.widths * (self.bounds[0] * np.sign(self.bounds[1]) <= 0)
+        return np.minimum(np.maximum(np.abs(points), least), self.widths)
 
-    def means(self, values: np.ndarray, tol: float) -> np.ndarray:
+    def predict(self, points: np.ndarray, tol: float) -> np.ndarray:
+        return self.predictor.predict(points[:, : self.named], tol)
+
+    def means(self, predictions: np.ndarray) -> np.ndarray:
         """The prediction (rows, observations) of each observation."""
-        return self.predictor.predict(values[:, : self.named], tol).take(self._cells, axis=1)
-
-    def misfit(self, means: np.ndarray, values: np.ndarray, tol: float) -> np.ndarray:
-        """The cost without the priors."""
-        scores = (n.score(means[:, n.part], values[:, own], tol) for _, n, own in self.noises)
-        return np.asarray(sum(score.cost for score in scores))
-
-    def surprise(self, values: np.ndarray) -> np.ndarray | float:
-        """The cost of the priors alone."""
-        return -sum(prior.logpdf(values[:, i]) for i, prior in self._priors.items())
+        return predictions[:, self.observations.moment, 0, self.observations.column]
 
     def expected(self, means: np.ndarray) -> np.ndarray:
-        """One row of predictions in the units of the observations."""
-        return np.concatenate([noise.expected(means[noise.part]) for _, noise, _ in self.noises])
+        """One row of means in the units of the observations."""
+        return np.concatenate([noise.expected(means[noise.part]) for noise in self.noises])
 
-    def cost(self, values: np.ndarray, tol: float) -> np.ndarray:
-        return self.misfit(self.means(values, tol), values, tol) + self.surprise(values)
+    def misfit(self, points: np.ndarray, predictions: np.ndarray, tol: float) -> np.ndarray:
+        """The cost without the priors. `tol` is the relative error of the predictions."""
+        scored = np.empty((len(points), self.size + 1))
+        scored[:, :-1] = points
+        self._scorer(scored, predictions, tol)()
+        return scored[:, -1]
 
-    def expand(self, points: np.ndarray, tol: float) -> Expansion:
-        values, rises, k = self.values(points), self.coordinates.slopes(points), self.named
-        if self.predictor.is_smooth:
-            found = self.predictor.linearise(values[:, :k], tol).take(self._cells, axis=2)
-            means, jacobian = found[:, 0], found[:, 1:] * rises[:, :k, None]
+    def surprise(self, points: np.ndarray) -> np.ndarray | float:
+        """The cost of the priors alone."""
+        return -sum(prior.logpdf(points[:, i]) for i, prior in self.priors.items())
+
+    def cost(self, points: np.ndarray, tol: float) -> np.ndarray:
+        return self.misfit(points, self.predict(points, tol), tol) + self.surprise(points)
+
+    def expander(self, points: np.ndarray, wanted: np.ndarray, tol: float) -> Callable[[], None]:
+        """What completes these points, laid out as in hcvopt_kernels.fit_layout, at each call.
+
+        It reads the arrays anew each time, and may skip the rows where `wanted` is 0.
+        """
+        predictor, values = self.predictor, points[:, : self.named]
+        if predictor.is_smooth and predictor.is_direct:
+            predictions, update = predictor.lineariser(values, tol)
         else:
-            means, jacobian = self._differences(points)
-        slopes, weights, cost = np.empty_like(means), np.empty_like(means), np.zeros(len(points))
-        gradient, curvature = np.zeros(points.shape), np.zeros((*points.shape, self.size))
-        for _, noise, own in self.noises:
-            given = means[:, noise.part], values[:, own]
-            part, slopes[:, noise.part], weights[:, noise.part] = noise.score(*given, tol)
-            cost += part
-            if noise.searched:
-                i, (slope, bend) = own.start, noise.spread_score(*given)
-                gradient[:, i], curvature[:, i, i] = slope * rises[:, i], bend * rises[:, i] ** 2
-        gradient[:, :k] = np.vecdot(jacobian, slopes[:, None])
-        curvature[:, :k, :k] = (jacobian * weights[:, None]) @ jacobian.swapaxes(1, 2)
-        expansion = Expansion(cost, gradient, curvature)
-        if self._priors:
-            self._add_priors(points, expansion)
-        return expansion
+            predictions = np.zeros(predictor.shape(len(points), self.named))
+
+            def update() -> None:
+                rows = wanted > 0
+                if predictor.is_smooth:
+                    predictions[rows] = predictor.linearise(values[rows], tol)
+                else:
+                    predictions[rows] = self._differences(points[rows, : self.size])
+
+        score = self._scorer(points, predictions, tol)
+
+        def expand() -> None:
+            update()
+            score()
+            if self.priors:
+                self._add_priors(points)
+
+        return expand
+
+    def _scorer(
+        self, points: np.ndarray, predictions: np.ndarray, tol: float
+    ) -> Callable[[], None]:
+        count, times, depth, columns = predictions.shape
+        data = address(self._groups), len(self._groups), address(self._data)
+        found = address(predictions), times, depth - 1, columns, address(points), points.shape[1]
+        blur = max(_BLUR * tol, np.finfo(float).eps)
+        record = np.array([(self.size, *data, *found, self._constant, blur)], SCORING)
+        kernel = entry("score", 1)
+        return lambda: kernel(address(record), count)
 
     def _neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A little below and above, but within the bounds."""
-        return (points - _DIFFERENCE).clip(*self.bounds), (points + _DIFFERENCE).clip(*self.bounds)
+        steps = _DIFFERENCE * self.scales(points)
+        return (points - steps).clip(*self.bounds), (points + steps).clip(*self.bounds)
 
-    def _differences(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _differences(self, points: np.ndarray) -> np.ndarray:
         (below, above), k = self._neighbours(points), self.named
         trials, each = points[:, None].repeat(1 + 2 * k, axis=1), np.arange(k)
         trials[:, 1 + each, each], trials[:, 1 + k + each, each] = below[:, :k], above[:, :k]
-        means = self.means(self.values(trials.reshape(-1, self.size)), _DIFFERENCE_TOL)
-        means = means.reshape(len(points), 1 + 2 * k, -1)
-        rise = means[:, 1 + k :] - means[:, 1 : 1 + k]
-        return means[:, 0], rise / (above - below)[:, :k, None]
+        found = self.predict(trials.reshape(-1, self.size), _DIFFERENCE_TOL)
+        found = found.reshape(len(points), 1 + 2 * k, found.shape[1], -1).swapaxes(1, 2)
+        slopes = (found[:, :, 1 + k :] - found[:, :, 1 : 1 + k]) / (above - below)[
+            :, None, :k, None
+        ]
+        return np.concatenate([found[:, :, :1], slopes], axis=2)
 
-    def _add_priors(self, points: np.ndarray, expansion: Expansion) -> None:
-        below, above = self._neighbours(points)
-        values = self.values(np.array([below, (below + above) / 2, above, points]))
-        for i, prior in self._priors.items():
+    def _add_priors(self, points: np.ndarray) -> None:
+        k = self.size
+        below, above = self._neighbours(points[:, :k])
+        values = np.array([below, (below + above) / 2, above, points[:, :k]])
+        for i, prior in self.priors.items():
             low, middle, high, own = -prior.logpdf(values[..., i])
             half = (above[:, i] - below[:, i]) / 2
-            expansion.cost[:] += own
-            expansion.gradient[:, i] += (high - low) / (2 * half)
-            expansion.curvature[:, i, i] += np.abs(high - 2 * middle + low) / half**2
+            points[:, k] += own
+            points[:, k + 1 + i] += (high - low) / (2 * half)
+            points[:, 2 * k + 1 + i * (k + 1)] += np.abs(high - 2 * middle + low) / half**2

@@ -3,7 +3,7 @@
 import numpy as np
 
 # Tails heavy enough to cover a skewed posterior, and light enough that most leaps are taken.
-_FREEDOM = 7.0
+_FREEDOM = 5.0
 _EM_STEPS = 8
 # No component's weight falls below this share of an equal one, so that every mode is visited.
 _LEAST_WEIGHT = 0.05
@@ -25,6 +25,11 @@ class Mixture:
         normal = random.standard_normal((count, 1, self.centres.shape[1]))
         stretch = np.sqrt(_FREEDOM / random.chisquare(_FREEDOM, (count, 1)))
         return self.centres[which] + stretch * np.vecdot(self._roots[which], normal)
+
+    def steps(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Normal steps, each shaped as some component is."""
+        roots = self._roots[random.integers(len(self.weights), size=count)]
+        return np.vecdot(roots, random.standard_normal((count, 1, roots.shape[1])))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """But for a constant."""

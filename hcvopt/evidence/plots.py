@@ -33,7 +33,7 @@ def plot_fit(
     """`best` and `draws` are rows of values. Given `axes` hold the fits, then the residuals."""
     data, values = study.observations, np.vstack([best, draws])
     with np.errstate(all="ignore"):
-        means = likelihood.means(values, _TOL)
+        means = likelihood.means(likelihood.predict(values, _TOL))
         new_data = _simulated(likelihood, means[1:], draws)
         grid, curves = _curves(likelihood, values)
     uppers, lowers = _panels(len(data.headers), axes)
@@ -105,12 +105,11 @@ def _curves(likelihood: Likelihood, values: np.ndarray) -> tuple[np.ndarray, np.
     """Times, and the formulas at each (rows, times, columns)."""
     grid = np.linspace(0, likelihood.observations.times[-1], _POINTS)
     found = likelihood.predictor.at(grid).predict(values[:, : likelihood.named], _TOL)
-    return grid, found.reshape(len(values), len(grid), -1)
+    return grid, found[:, :, 0]
 
 
 def _simulated(likelihood: Likelihood, means: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """New data (rows, observations), at the times of the old."""
     sound, random = np.isfinite(means).all(axis=1), np.random.default_rng(0)
     means, draws = (each[sound].repeat(_REPEATS, axis=0) for each in (means, draws))
-    parts = (n.simulate(means[:, n.part], draws[:, own], random) for _, n, own in likelihood.noises)
-    return np.hstack(list(parts))
+    return np.hstack([n.simulate(means[:, n.part], draws, random) for n in likelihood.noises])

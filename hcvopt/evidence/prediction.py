@@ -1,6 +1,9 @@
 """A model's predictions for many values of its unknowns at once, and their derivatives."""
 
+from collections.abc import Callable
+from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -14,7 +17,8 @@ from hcvopt.solvers.simulation.integrate import plan_segments
 from hcvopt.solvers.trajectories.curve import Curve, merged, subdivided
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.timeline import timeline
-from hcvopt_kernels.layout import OBSERVATION, Status
+from hcvopt_kernels.fit_layout import OBSERVATION
+from hcvopt_kernels.layout import Status
 
 # A lane carries all the tangents unless they would have more entries than this. Then it carries
 # one, and its neighbours the others: compiling would cost more than the shared work saves.
@@ -25,164 +29,183 @@ _EXPLICIT_STEPS, _STEPS_PER_ENTRY = 3000, 2
 _IMPLICIT_STEPS = 20_000
 # Where pulses move with the unknowns, a grid of at most so many cells keeps them in sight.
 _MOST_CELLS = 1000
+_JUMPS = ca.OP_LE, ca.OP_LT, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_TAN
+
+
+class Influence(NamedTuple):
+    """What some slots of the value vector move."""
+
+    directions: Directions
+    timeline: bool
+    jumps: bool  # whether a jump of the rates moves, which tangents cannot see
 
 
 class Predictor:
     """The `readings` at these `times`, as a function of some `slots` of the core's values.
 
-    The core's derivation takes those slots as given, and applies to the `stated` values.
+    The core's derivation takes those slots as given, and applies to the `stated` values. Results
+    are (rows, times, 1 + directions, columns), and NaN in a row that cannot be integrated.
     """
 
     def __init__(
         self,
         core: Core,
         stated: np.ndarray,
-        schedule: Curve,
+        schedule: Curve | None,
         readings: Readings,
         slots: list[int],
         times: np.ndarray,
     ) -> None:
         self.core, self.schedule, self.readings, self.slots = core, schedule, readings, slots
-        self.times, self.columns = times, readings.formulas.numel()
-        self._moved = _moved_by(core.graph, core.derivation, tuple(slots))
-        self._span = core.with_horizon(times[-1] or core.horizon)
-        self.stated = np.append(stated[:-1], self._span.horizon)
-        self._states = len(core.states) + readings.totals.numel()
-        self._segments = self._plan()
-        self._layouts: dict[Directions, np.ndarray] = {}
+        self.times, self.stated = times, stated.copy()
+        self.stated[-1] = times[-1] or core.horizon
+        self._moved, self.moves_timeline, jumps = _influence(
+            core.graph, core.derivation, readings, tuple(slots)
+        )
+        self._derivation, self._is_derived = core.derivation, bool(core.derivation)
+        self._is_narrow = len(slots) * (len(core.states) + readings.total_count) <= _MOST_TANGENTS
+        self.is_smooth, self.is_direct = not jumps, self._is_narrow and not self._is_derived
+        self._segments = self._plan(core.with_horizon(self.stated[-1]))
 
     def at(self, times: np.ndarray) -> "Predictor":
-        return Predictor(self.core, self.stated, self.schedule, self.readings, self.slots, times)
+        other = Predictor(self.core, self.stated, self.schedule, self.readings, self.slots, times)
+        other._derivation = self._derivation
+        return other
 
     def around(self, values: np.ndarray) -> "Predictor":
-        """The same, with its steps ending on the jumps that these values of the unknowns give."""
-        core = self.core._replace(values=self._whole(values[None])[0])
-        return Predictor(core, self.stated, self.schedule, self.readings, self.slots, self.times)
+        """The same, for values near these: steps end on their jumps, and a start settles sooner."""
+        if not (self.moves_timeline or self.core.graph.steady_start):
+            return self
+        other, whole = copy(self), self._stack(values[None], False)[0, 0, :-1]
+        if np.isfinite(whole).all():
+            other.core = self.core._replace(values=whole)
+            other._segments, other._derivation = (
+                other._plan(other.core),
+                self._derivation.near(whole),
+            )
+        return other
 
-    @cached_property
-    def moves_timeline(self) -> bool:
-        force, n = forcing(self.core.graph), len(self.core.states)
-        return force.present and any(n + i in force.slots for moved in self._moved for i in moved)
-
-    @cached_property
-    def is_smooth(self) -> bool:
-        """Whether the tangents are the derivatives. They miss a jump that moves."""
-        return not _moves_jumps(self.core.graph, self.readings, self._moved)
+    def shape(self, rows: int, directions: int) -> tuple[int, int, int, int]:
+        return rows, len(self.times), 1 + directions, self.readings.count
 
     def predict(self, values: np.ndarray, tol: float) -> np.ndarray:
-        """(rows, times*columns) from values (rows, slots). A row that fails is NaN."""
+        """From values (rows, slots)."""
         return self._integrate(self._stack(values, False), (), tol)
 
     def linearise(self, values: np.ndarray, tol: float) -> np.ndarray:
-        """(rows, 1 + slots, times*columns): the predictions, then their derivatives."""
+        """As `predict`, with a direction for each slot."""
         count, k, stack = len(values), len(self.slots), self._stack(values, True)
-        if k * self._states <= _MOST_TANGENTS:
-            found = self._integrate(stack, self._moved, tol)
-            by_time = found.reshape(count, len(self.times), 1 + k, self.columns)
-            return by_time.swapaxes(1, 2).reshape(count, 1 + k, -1)
+        if self._is_narrow:
+            return self._integrate(stack, self._moved, tol)
         pairs = np.stack([stack[:, :1].repeat(k, axis=1), stack[:, 1:]], axis=2)
         moved = tuple(sorted(set().union(*self._moved)))
         found = self._integrate(pairs.reshape(count * k, 2, -1), (moved,), tol)
-        found = found.reshape(count, k, len(self.times), 2, self.columns)
-        whole = np.concatenate([found[:, :1, :, 0], found[:, :, :, 1]], axis=1)
-        return whole.reshape(count, 1 + k, -1)
+        found = found.reshape(count, k, *found.shape[1:]).swapaxes(1, 2)
+        return np.concatenate([found[:, :, :1, 0], found[:, :, :, 1]], axis=2)
 
-    def _plan(self) -> np.ndarray:
+    def lineariser(self, values: np.ndarray, tol: float) -> tuple[np.ndarray, Callable[[], None]]:
+        """If `is_direct`: a result of `linearise`, and what updates it as the values change."""
+        rows = self._rows(self._stack(values, True), self._moved)
+        found, run = self._runner(rows, self._moved, tol)
+        n, first = len(self.core.states), rows.shape[1] - sum(map(len, self._moved))
+        places = np.array([s if s < n else first - len(self.stated) + s for s in self.slots])
+
+        def update() -> None:
+            rows[:, places] = values
+            run()
+
+        return found, update
+
+    def _plan(self, core: Core) -> np.ndarray:
         schedule = self.schedule
         if self.moves_timeline:
-            ends = np.array([0.0, self._span.horizon])
-            cells = min(2 * ends[1] / np.diff(timeline(self._span).edges).min(), _MOST_CELLS)
+            ends = np.array([0.0, core.horizon])
+            cells = min(2 * ends[1] / np.diff(timeline(core).edges).min(), _MOST_CELLS)
+            schedule = schedule or Curve.constant(ends, core.rest)
             schedule = schedule.on(merged(subdivided(ends, int(cells)), schedule.edges))
-        elif not self.core.controls:
-            return plan_segments(self._span, None, self.times).segments
-        return plan_segments(self._span, schedule, self.times).segments
-
-    def _whole(self, values: np.ndarray) -> np.ndarray:
-        whole = self.stated[None].repeat(len(values), axis=0)
-        whole[:, self.slots] = values
-        return self.core.derivation.apply(whole) if self.core.derivation else whole
+        return plan_segments(core, schedule, self.times).segments
 
     @cached_property
     def _blank(self) -> np.ndarray:
         """A stack for one row, as it is if nothing is derived."""
-        blank = np.zeros((1, 1 + len(self.slots), len(self.core.values) + 1))
+        blank = np.zeros((1, 1 + len(self.slots), len(self.stated) + 1))
         blank[0, 0, :-1] = self.stated
-        blank[0, 1 + np.arange(len(self.slots)), self.slots] = 1.0
+        for direction, slot in enumerate(self.slots, 1):
+            blank[0, direction, slot] = 1.0
         return blank
 
     def _stack(self, values: np.ndarray, with_tangents: bool) -> np.ndarray:
         """(rows, 1 or 1 + slots, values + 1): the value vector, and its derivatives. Then a 0."""
         stack = self._blank[:, : None if with_tangents else 1].repeat(len(values), axis=0)
-        if not self.core.derivation:
-            stack[:, 0, self.slots] = values
-            return stack
-        stack[:, 0, :-1] = whole = self._whole(values)
-        if with_tangents:
-            stack[:, 1:, :-1] = self.core.derivation.jacobian(whole, self.slots).swapaxes(1, 2)
+        stack[:, 0, self.slots] = values
+        if self._is_derived:
+            stack[:, 0, :-1] = whole = self._derivation.apply(stack[:, 0, :-1])
+            if with_tangents:
+                stack[:, 1:, :-1] = self._derivation.jacobian(whole, self.slots).swapaxes(1, 2)
         return stack
 
-    def _layout(self, directions: Directions) -> np.ndarray:
-        """Where each of the kernel's values stands in a flat stack."""
-        if directions not in self._layouts:
-            n, width = len(self.core.states), len(self.core.values) + 1
-            state = [*range(n), *[width - 1] * (self._states - n)]
-            starts = [width * j + i for j in range(1 + len(directions)) for i in state]
-            moves = [width * j + n + i for j, moved in enumerate(directions, 1) for i in moved]
-            self._layouts[directions] = np.array([*starts, *range(n, width - 2), *moves, width - 2])
-        return self._layouts[directions]
+    def _rows(self, stack: np.ndarray, directions: Directions) -> np.ndarray:
+        places = _places(self.core.graph, self.readings, directions)
+        return stack.reshape(len(stack), -1).take(places, axis=1)
 
     def _integrate(self, stack: np.ndarray, directions: Directions, tol: float) -> np.ndarray:
-        rows = stack.reshape(len(stack), -1).take(self._layout(directions), axis=1)
-        found, status = self._kernel(rows, directions, tol, stiff=False)
-        if status.any():
-            if (slow := status == Status.UNRESOLVED).any():
-                found[slow], status[slow] = self._kernel(rows[slow], directions, tol, stiff=True)
-            found[status != 0] = np.nan
+        found, run = self._runner(self._rows(stack, directions), directions, tol)
+        run()
         return found
 
-    def _kernel(
-        self, rows: np.ndarray, directions: Directions, tol: float, stiff: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _runner(
+        self, rows: np.ndarray, directions: Directions, tol: float, stiff: bool = False
+    ) -> tuple[np.ndarray, Callable[[], None]]:
+        """A result, and what fills it from the rows as they then are."""
         model = observed_model(self.core.graph, self.readings, directions, stiff)
-        count, segments, times = len(rows), self._segments, len(self.times)
-        found = np.empty((count, times * self.columns * (1 + len(directions))))
-        steps = _IMPLICIT_STEPS if stiff else _EXPLICIT_STEPS + _STEPS_PER_ENTRY * self._states**2
-        limits = steps, not stiff, self._span.horizon, tol
-        run = np.array([(address(segments), *segments.shape, times, *limits)], OBSERVATION)
-        status = np.empty(count)
-        entry("observe stiff" if stiff else "observe", LANES)(
-            address(model.record),
-            address(run),
-            workspace(LANES * model.rows),
-            address(rows),
-            count,
-            address(found),
-            address(status),
-        )
-        return found, status
+        found, status = np.empty(self.shape(len(rows), len(directions))), np.empty(len(rows))
+        steps = _EXPLICIT_STEPS + _STEPS_PER_ENTRY * len(self.core.states) ** 2
+        limits = _IMPLICIT_STEPS if stiff else steps, not stiff, self.stated[-1], tol
+        plan = address(self._segments), *self._segments.shape, len(self.times)
+        record = np.array([(*plan, *limits)], OBSERVATION)
+        kernel = entry("observe stiff" if stiff else "observe", LANES)
+        arguments = address(rows), len(rows), address(found), address(status)
+
+        def run() -> None:
+            kernel(model.at, address(record), workspace(LANES * model.rows), *arguments)
+            if np.count_nonzero(status):
+                found[status != 0] = np.nan
+                if not stiff and (slow := status == Status.UNRESOLVED).any():
+                    again, rerun = self._runner(rows[slow], directions, tol, stiff=True)
+                    rerun()
+                    found[slow] = again
+
+        return found, run
 
 
 @per_graph
-def _moved_by(graph: Graph, derivation: Derivation, slots: tuple[int, ...]) -> Directions:
-    """For each slot, the entries of `p` that follow it."""
+def _places(graph: Graph, readings: Readings, directions: Directions) -> np.ndarray:
+    """Where each of the kernel's values stands in a flat stack."""
+    n, width = len(graph.states), len(graph.slot_names) + 2
+    state = [*range(n), *[width - 1] * readings.total_count]
+    starts = [width * j + i for j in range(1 + len(directions)) for i in state]
+    moves = [width * j + n + i for j, moved in enumerate(directions, 1) for i in moved]
+    return np.array([*starts, *range(n, width - 2), *moves, width - 2])
+
+
+@per_graph
+def _influence(
+    graph: Graph, derivation: Derivation, readings: Readings, slots: tuple[int, ...]
+) -> Influence:
     n, symbols = len(graph.states), ca.vertcat(graph.x, graph.p)
     pattern = ca.jacobian_sparsity(derivation.expressions()[n:, 0], symbols[list(slots)])
-    moved: list[set[int]] = [set() for _ in slots]
+    # A steady start may move every initial(...).
+    moved = [{slot - n for slot in graph.initials if graph.steady_start} for _ in slots]
     for row, column in zip(*pattern.get_triplet(), strict=True):
         moved[column].add(row)
-    settled = {slot - n for slot in graph.initials} if graph.steady_start else set()
-    return tuple(tuple(sorted(each | settled)) for each in moved)
+    every, force = sorted(set().union(*moved)), forcing(graph)
 
-
-@per_graph
-def _moves_jumps(graph: Graph, readings: Readings, moved: Directions) -> bool:
-    """Whether a step depends on a state, or on both the time and an unknown."""
-    unknown = ca.vertcat(ca.SX(0, 1), *(graph.p[i] for i in set().union(*moved)))
     rates = ca.vertcat(graph.rates, readings.integrands)
     function = ca.Function("f", ca.symvar(rates), [rates])
-    nodes = function.instructions_sx()
-    jumps = (ca.OP_LE, ca.OP_LT, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_TAN)
-    found = [
-        nodes[k] for k in range(function.n_instructions()) if function.instruction_id(k) in jumps
-    ]
-    return bool(found) and ca.depends_on(ca.vertcat(*found), ca.vertcat(graph.x, unknown))
+    nodes = enumerate(function.instructions_sx().elements())
+    jumps = ca.vertcat(ca.SX(0, 1), *(x for k, x in nodes if function.instruction_id(k) in _JUMPS))
+    return Influence(
+        tuple(tuple(sorted(each)) for each in moved),
+        force.present and any(n + i in force.slots for i in every),
+        ca.depends_on(jumps, ca.vertcat(graph.x, *(graph.p[i] for i in every))),
+    )

@@ -11,9 +11,9 @@ _EFFORT = Effort(1e-9, 1e-6, 100, 1e-4)
 _MOST_STEPS = 80
 # An end is found when the root of the deviance is this near its cutoff, which is about 2.
 _CLOSE = 1e-4
-# Or where the profile jumps, when the two sides are this near, in coordinates.
+# Or where the profile jumps, when the two sides are this near, as a share of the value's scale.
 _ADJACENT = 1e-9
-# The longest first step, in coordinates. The later ones may double the distance.
+# The longest first step, as such a share. The later ones may treble the distance.
 _FIRST_STEP = 0.5
 
 
@@ -23,7 +23,7 @@ def cutoff(likelihood: Likelihood) -> float:
     Chi-squared's is too low where the spread is estimated from few data. Student's makes the
     interval exact for a linear model with normal noise (Bates and Watts's profile t).
     """
-    spreads = sum(bool(noise.spread_name) for _, noise, _ in likelihood.noises)
+    spreads = sum(bool(noise.spread_name) for noise in likelihood.noises)
     if not spreads:
         return float(special.chdtri(1, 1 - LEVEL))
     count = len(likelihood.observations.values)
@@ -38,10 +38,12 @@ def profile_intervals(likelihood: Likelihood, optima: Descents) -> tuple[np.ndar
     # Each end starts from the outermost optimum that the interval must hold.
     inside = optima.pick(optima.cost <= best + goal**2 / 2)
     inner = inside.pick((side * inside.points[:, held]).argmax(axis=0))
-    # From here on, a position is the held coordinate times its side, so that it grows outwards.
+    # From here on, a position is the held unknown times its side, so that it grows outwards.
     first, limit = side * inner.points[rows, held], side * likelihood.bounds[rows % 2, held]
     outer, lowest = np.full(2 * k, np.inf), best
-    step = np.minimum(goal * np.sqrt(_covariances(inner, held)[rows, held]), _FIRST_STEP)
+    scale = likelihood.scales(inner.points)[rows, held]
+    error = np.sqrt(_covariances(likelihood, inner, held)[rows, held])
+    step = np.minimum(goal * error, _FIRST_STEP * scale)
     position, ends, live = np.minimum(first + step, limit), limit.copy(), first < limit
     for _ in range(_MOST_STEPS):
         if not len(now := np.flatnonzero(live)):
@@ -60,28 +62,26 @@ def profile_intervals(likelihood: Likelihood, optima: Descents) -> tuple[np.ndar
         ahead = np.where((newton > low) & (newton < reach), newton, fallback)
         position[now] = np.minimum(ahead, limit[now])
         close = np.abs(root - goal) < _CLOSE
-        over = close | (high - low < _ADJACENT) | (low >= limit[now])
+        over = close | (high - low < _ADJACENT * scale[now]) | (low >= limit[now])
         ends[now[over]], live[now[over]] = here[over], False
     ends[live] = np.minimum(outer, limit)[live]  # An end that was not found errs on the wide side.
-    points = optima.points[:1].repeat(2 * k, axis=0)
-    points[rows, held] = side * ends
-    return likelihood.values(points)[rows, held].reshape(k, 2), lowest
+    return (side * ends).reshape(k, 2), lowest
 
 
-def _covariances(found: Descents, held: np.ndarray) -> np.ndarray:
+def _covariances(likelihood: Likelihood, found: Descents, held: np.ndarray) -> np.ndarray:
     """Each row's column of the inverse curvature: the way along which its profile runs."""
-    units = np.eye(found.points.shape[1])
-    firm = found.curvature * (1 + 1e-9 * units) + 1e-3 * units
-    return np.linalg.solve(firm, units[held, :, None])[..., 0]
+    units, scales = np.eye(likelihood.size), likelihood.scales(found.points)
+    firm = found.curvature * scales[:, None] * scales[..., None] * (1 + 1e-9 * units) + 1e-3 * units
+    return scales * np.linalg.solve(firm, (units[held] * scales)[..., None])[..., 0]
 
 
 def _held_at(
     likelihood: Likelihood, inner: Descents, held: np.ndarray, levels: np.ndarray
 ) -> Descents:
-    """The best fits with one coordinate of each held at a level, from fits that are near."""
-    rows, ways = np.arange(len(held)), _covariances(inner, held)
+    """The best fits with one unknown of each held at a level, from fits that are near."""
+    rows, ways = np.arange(len(held)), _covariances(likelihood, inner, held)
     move = (levels - inner.points[rows, held])[:, None]
-    along = (ways / ways[rows, held, None] * move).clip(-1 - abs(move), 1 + abs(move))
+    along = ways / ways[rows, held, None] * move
     bounds = likelihood.bounds[None].repeat(len(held), axis=0)
     bounds[rows, :, held] = levels[:, None]
     # The others move with it, or else stay where they are: either may miss the valley.

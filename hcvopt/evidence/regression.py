@@ -10,6 +10,8 @@ from scipy.linalg import eigh
 _KNOTS = 14
 # The most terms, and the fewest rows for each. The roughest products are left out.
 _MOST_TERMS, _ROWS_PER_TERM = 240, 5
+# So that the design takes 400 MB at most.
+_MOST_CELLS = 50_000_000
 # A term's penalty is its roughness to this power, as a spline's curvature squared would be.
 _PENALTY_POWER = 4
 _PENALTIES = 10.0 ** np.arange(-12, 3.1, 0.5)
@@ -29,8 +31,9 @@ def smoothed(inputs: np.ndarray, responses: np.ndarray) -> Smoother:
     """Each centred response (rows, responses) gets the penalty that cross-validation prefers."""
     rows = len(inputs)
     shapes = [_shapes(column) for column in inputs.T]
-    terms = _smoothest([each.shape[1] for each in shapes], min(_MOST_TERMS, rows // _ROWS_PER_TERM))
-    design = np.ones((rows, len(terms)))
+    most = min(_MOST_TERMS, rows // _ROWS_PER_TERM, _MOST_CELLS // rows)
+    terms = _smoothest([each.shape[1] for each in shapes], most)
+    design = np.ones((rows, len(terms)), order="F")
     for j, term in enumerate(terms):
         for each, order in zip(shapes, term, strict=True):
             design[:, j] *= each[:, order] if order else 1
@@ -58,7 +61,7 @@ def _shapes(column: np.ndarray) -> np.ndarray:
     values = spline(column)
     line = np.column_stack([np.ones_like(column), column])
     shapes = np.linalg.qr(np.hstack([line, values @ _waves(spline, values)]))[0]
-    return shapes * np.sqrt(len(column))
+    return np.asfortranarray(shapes * np.sqrt(len(column)))
 
 
 def _waves(spline: CubicSpline, values: np.ndarray) -> np.ndarray:

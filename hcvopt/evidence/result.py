@@ -70,9 +70,9 @@ class Fit:
     def spreads(self) -> pd.Series:
         """By column: the sd, that of the logarithm, or the negative binomial's size."""
         found = {}
-        for headers, noise, own in self._likelihood.noises:
-            spread = noise.spread(self._means[None, noise.part], self._best[:, own])[0]
-            found |= dict.fromkeys(headers if noise.spread_name else (), spread)
+        for noise in self._likelihood.noises:
+            spread = noise.spread(self._means[noise.part], self._best[0])
+            found |= dict.fromkeys(noise.headers if noise.spread_name else (), spread)
         return pd.Series(found, dtype=float, name="spread").rename_axis("column")
 
     @cached_property
@@ -99,8 +99,8 @@ class Fit:
         """A row for each observation: what was observed and fitted, and their gap in spreads."""
         data = self._study.observations
         fitted, gaps = np.empty((2, len(self._means)))
-        for headers, noise, _ in self._likelihood.noises:
-            means, spread = self._means[noise.part], self.spreads.get(headers[0], np.nan)
+        for noise in self._likelihood.noises:
+            means, spread = self._means[noise.part], self.spreads.get(noise.headers[0], np.nan)
             fitted[noise.part], gaps[noise.part] = (
                 noise.expected(means),
                 noise.residuals(means, spread),
@@ -136,9 +136,9 @@ class Fit:
     def _likelihood(self) -> Likelihood:
         return self._study.likelihood().around(self._search.optima.points[0])
 
-    @cached_property
+    @property
     def _best(self) -> np.ndarray:
-        return self._likelihood.values(self._search.optima.points[:1])
+        return self._search.optima.points[:1]
 
     @cached_property
     def _sampled(self) -> dict[tuple[int, int], Chains]:
@@ -188,11 +188,11 @@ class Fit:
     def facts(self) -> dict[str, Any]:
         """The fit in a few lines, for people to read."""
         facts: dict[str, Any] = {"observations": len(self._means)}
-        for headers, noise, _ in self._likelihood.noises:
-            label = "noise" if len(self._likelihood.noises) == 1 else f"noise of {headers[0]}"
+        for noise in self._likelihood.noises:
+            label = "noise" if len(self._likelihood.noises) == 1 else f"noise of {noise.headers[0]}"
             facts[label] = noise.name
             if noise.spread_name:
-                facts[label] += f", {noise.spread_name} {self.spreads[headers[0]]:.4g}"
+                facts[label] += f", {noise.spread_name} {self.spreads[noise.headers[0]]:.4g}"
         facts |= {"log-likelihood": self.log_likelihood, "sum of squares": self.sum_of_squares}
         return facts | {"starts that agree": f"{self._search.agreeing} of {self._search.starts}"}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
@@ -12,24 +13,22 @@ from hcvopt.evidence.descent import Descents, Effort, descend
 from hcvopt.evidence.likelihood import Likelihood
 from hcvopt.evidence.unknowns import quantile
 
-ROUGH, FINE = Effort(1e-5, 1e-2, 100, 1.0), Effort(1e-9, 1e-9, 200, 1e-6)
+ROUGH, FINE = Effort(1e-5, 1e-2, 200, 0.1), Effort(1e-8, 1e-8, 500, 1e-6)
 # Each start is the best of so many points.
-_SCREENED = 4
-# The search ends when so many starts reach the best fit: the first number if they are of one
-# round and the fit follows the data, or else the second, after `_FEWEST_ROUNDS`.
+_SCREENED = 3
+# The search ends when so many starts reach the best fit: the first number if the fit follows the
+# data, or else the second, after `_FEWEST_ROUNDS`.
 _PLAIN_MAJORITY, _CONFIRMATIONS = 8, 6
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 16
-# A fit follows a column if it leaves less than this share of the column's variance.
+# A fit follows the data if it leaves less than this share of their variation in time.
 _UNEXPLAINED = 0.25
-# Two descents have met if the cost between them would rise by less than this.
-_MET = 0.5
-# A descent is dropped after so many iterations, if it is further behind than so many full steps.
-_PATIENCE, _STEPS_BEHIND = 12, 10
+# Two descents agree if their costs are this near, and have met if the cost between them is too.
+_AGREED = 0.5
 # Optima whose cost exceeds the best by more than this have no weight in intervals or draws.
-RIVAL = 10.0
-# The early data are fitted first, as they cannot be out of phase: these shares of the times.
+_RIVAL = 10.0
+# Every other round fits the early data first, as those cannot be out of phase: these shares.
 _GROWING = 0.25, 0.5
-_EARLY = ROUGH._replace(iterations=8)
+_EARLY = ROUGH._replace(iterations=6)
 
 
 class Search(NamedTuple):
@@ -42,80 +41,44 @@ def search(
     likelihood: Likelihood, seed: int, starts: int | None, progress: Callable[[str], None] | None
 ) -> Search:
     """Rounds of descents, one in each lane. The values that the problem states are one start."""
-    random, found = np.random.default_rng(seed), None
-    own = likelihood.predictor.core.values[likelihood.predictor.slots]
+    found, record, offset = None, np.inf, _offset(seed, likelihood.size)
     rounds = _MOST_ROUNDS if starts is None else -(-starts // LANES)
     for done in range(rounds):
         count = LANES if starts is None else min(LANES, starts - done * LANES)
-        points = _screened(likelihood, random, count, None if done else own)
+        points = _screened(likelihood, offset, done, count)
         if done % 2:
             points = _grown(likelihood, points)
-        record = np.inf if found is None else found.cost.min()
-        ended = descend(likelihood, points, ROUGH, worthwhile=_Race(record))
+        ended = descend(likelihood, points, ROUGH, record=record)
         found = ended if found is None else found.joined(ended)
-        best = found.cost.argmin()
-        agreeing = int(_have_met(found, best).sum())
+        record, best = found.cost[row := found.cost.argmin()], found.points[row]
+        agreeing = int(np.count_nonzero(found.cost < record + _AGREED))
         if progress:
             progress(f"Fitting: {agreeing} of {len(found.cost)} starts agree")
-        if starts is None and _is_enough(likelihood, found.points[best], done + 1, agreeing):
+        if starts is None and _is_enough(likelihood, best, done + 1, agreeing):
             break
     assert found is not None
-    _require_finite(found)
-    fine = descend(likelihood.around(found.points[best]), _distinct(found).points, FINE)
-    _require_finite(fine)
-    return Search(fine if len(fine.cost) == 1 else _distinct(fine), len(found.cost), agreeing)
+    fine = descend(likelihood.around(best), found.points[_distinct(found)], FINE)
+    if len(fine.cost) > 1 or fine.cost[0] == np.inf:
+        fine = fine.pick(_distinct(fine))
+    return Search(fine, len(found.cost), agreeing)
 
 
-def _require_finite(found: Descents) -> None:
-    if found.cost.min() == np.inf:
-        raise SolveError(
-            "At every start, the model or a formula that is observed has no finite value or slope.",
-            "Simulate it with values from the ranges to see why.",
-            "not finite",
-        )
-
-
-class _Race:
-    """Drops the descents that can no longer change the outcome."""
-
-    def __init__(self, record: float) -> None:
-        self.record = record
-
-    def __call__(self, found: Descents, iteration: int) -> np.ndarray:
-        cost = found.cost
-        leader = cost.argmin()
-        if found.fall[leader] > ROUGH.fall and iteration < _PATIENCE:
-            return np.True_  # type: ignore[return-value]
-        going = ~_have_met(found, leader)
-        going[leader] = True
-        if iteration >= _PATIENCE:
-            hope = _STEPS_BEHIND * found.fall * (_PATIENCE / iteration) ** 2
-            going &= cost - hope < min(cost[leader], self.record) + _MET
-        return going
-
-
-def _have_met(found: Descents, row: int | np.intp) -> np.ndarray:
-    """Which descents are in the hollow of this one, or as low and on its level floor."""
-    apart = found.points - found.points[row]
-    rise = np.vecdot(apart @ found.curvature[row], apart) / 2
-    return (found.cost < found.cost[row] + _MET) & (rise < _MET) | (
-        np.abs(found.cost - found.cost[row]) < 3 * ROUGH.fall
-    )
-
-
-def _is_enough(likelihood: Likelihood, best: np.ndarray, rounds: int, hits: int) -> bool:
+def _is_enough(likelihood: Likelihood, best: np.ndarray, rounds: int, agreeing: int) -> bool:
     if rounds >= _FEWEST_ROUNDS:
-        return hits >= _CONFIRMATIONS
-    return hits >= _PLAIN_MAJORITY and _follows_the_data(likelihood, best)
+        return agreeing >= _CONFIRMATIONS
+    # Most starts may end against a bound that a ridge leads to. One of 0 only drops a term.
+    cornered = np.count_nonzero(((best == likelihood.bounds) * best)[:, : likelihood.named])
+    return agreeing >= _PLAIN_MAJORITY and not cornered and _follows_the_data(likelihood, best)
 
 
 def _follows_the_data(likelihood: Likelihood, point: np.ndarray) -> bool:
     """Most starts may agree on a level line through a cycle, which is no reason to stop."""
-    data, means = likelihood.observations, likelihood.means(likelihood.values(point[None]), 1e-4)[0]
-    counts, sums = np.bincount(data.column), np.bincount(data.column, data.values)
-    variation = np.bincount(data.column, data.values**2) - sums**2 / counts
-    left = np.bincount(data.column, (likelihood.expected(means) - data.values) ** 2)
-    return bool((left <= _UNEXPLAINED * variation).all())
+    data = likelihood.observations
+    means = likelihood.means(likelihood.predict(point[None], ROUGH.tol))[0]
+    misses = likelihood.expected(means) - data.values
+    levels = np.bincount(data.column, data.values) / np.bincount(data.column)
+    changes = data.values - levels[data.column]
+    return bool(misses @ misses <= _UNEXPLAINED * (changes @ changes))
 
 
 @cache
@@ -127,45 +90,55 @@ def _lattice_steps(size: int) -> np.ndarray:
     return ratio ** -np.arange(1.0, size + 1)
 
 
-def _screened(
-    likelihood: Likelihood, random: np.random.Generator, count: int, own: np.ndarray | None
-) -> np.ndarray:
-    """Each start is the best of its own few points, so that not all lie on one plateau."""
-    k, coordinates = likelihood.size, likelihood.coordinates
-    low, high = np.array([each.usual for each in likelihood.ranges]).T
-    shares = (random.random(k) + np.arange(_SCREENED * count)[:, None] * _lattice_steps(k)) % 1
+def _offset(seed: int, size: int) -> np.ndarray:
+    random = Random(seed)  # NumPy's generator takes as long to seed as a small model to integrate.
+    return np.array([random.random() for _ in range(size)])
+
+
+def _screened(likelihood: Likelihood, offset: np.ndarray, done: int, count: int) -> np.ndarray:
+    """A round's starts. Each is the best of its own few points, so not all lie on one plateau."""
+    low, high = likelihood.usual
+    turns = np.arange(_SCREENED * count).reshape(_SCREENED, count, 1) + _SCREENED * LANES * done
+    shares = (offset + turns * _lattice_steps(likelihood.size)) % 1
     # A range may be meant evenly or in orders of magnitude, so the starts go from one to the other.
-    depth = (np.arange(len(shares)) % count / max(count - 1, 1))[:, None] ** 2
-    knees = np.maximum(-low, high) ** (1 - depth) * coordinates.knees**depth
-    first, last = np.arcsinh(low / knees), np.arcsinh(high / knees)
-    values = knees * np.sinh(first + shares * (last - first))
-    for i, each in enumerate(likelihood.ranges):
-        if each.prior is not None:
-            values[::2, i] = quantile(each.prior, shares[::2, i])
-    if own is not None:
-        values[0, : len(own)] = own
-    values = values.clip(*likelihood.limits)
-    cost = likelihood.cost(values, 10 * ROUGH.tol)
-    cost[np.isnan(cost)] = np.inf
-    if own is not None and cost[0] < np.inf:
-        cost[0] = -np.inf
-    chosen = cost.reshape(_SCREENED, count).argmin(axis=0) * count + np.arange(count)
-    return coordinates.points(values[chosen]).clip(*likelihood.bounds)
+    far, depth = np.maximum(-low, high), (np.arange(count)[:, None] / max(count - 1, 1)) ** 2
+    knees = far * (likelihood.knees / far) ** depth
+    first, last = np.arcsinh(likelihood.usual[:, None] / knees)
+    points = knees * np.sinh(first + shares * (last - first))
+    for i, prior in likelihood.priors.items():
+        points[:, ::2, i] = quantile(prior, shares[:, ::2, i])
+    if not done:
+        predictor = likelihood.predictor
+        points[0, 0, : likelihood.named] = predictor.core.values[predictor.slots]
+    points = np.minimum(np.maximum(points, likelihood.bounds[0]), likelihood.bounds[1])
+    cost = likelihood.cost(points.reshape(-1, likelihood.size), 10 * ROUGH.tol)
+    cost = np.fmin(cost, np.inf).reshape(_SCREENED, count)
+    if not done and cost[0, 0] < np.inf:
+        cost[0, 0] = -np.inf
+    return points[cost.argmin(axis=0), np.arange(count)]
 
 
 def _grown(likelihood: Likelihood, points: np.ndarray) -> np.ndarray:
     for share in _GROWING:
-        count = int(share * len(likelihood.observations.times)) + 1
-        if (likelihood.observations.moment < count).sum() > likelihood.size:
-            points = descend(likelihood.until(count), points, _EARLY).points
-    return points
+        if early := likelihood.until(int(share * len(likelihood.observations.times)) + 1):
+            points = descend(early, points, _EARLY).points
+    return points.clip(*likelihood.bounds)
 
 
-def _distinct(found: Descents) -> Descents:
-    """The best descent in each hollow that rivals the best of all."""
-    left, kept = found.cost <= found.cost.min() + RIVAL, []
-    while left.any() and len(kept) < LANES:
-        kept.append(row := np.flatnonzero(left)[found.cost[left].argmin()])
-        left &= ~_have_met(found, row)
-        left[row] = False
-    return found.pick(np.array(kept))
+def _distinct(found: Descents) -> list[int]:
+    """The best descent in each hollow that rivals the best of all, in order."""
+    order = found.cost.argsort().tolist()
+    if (best := found.cost[order[0]]) == np.inf:
+        raise SolveError(
+            "At every start, the model or a formula that is observed has no finite value or slope.",
+            "Simulate it with values from the ranges to see why.",
+            "not finite",
+        )
+    left, kept = found.cost <= best + _RIVAL, []
+    for row in order:
+        if left[row] and len(kept) < LANES:
+            kept.append(row)
+            apart = found.points - found.points[row]
+            rise = np.vecdot(apart @ found.curvature[row], apart) / 2
+            left &= rise > _AGREED + 2 * (found.cost - found.cost[row])
+    return kept

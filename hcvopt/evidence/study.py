@@ -26,7 +26,7 @@ class Study(NamedTuple):
     observations: Observations
     unknowns: dict[str, Range]
     kinds: dict[tuple[str, ...], type[Noise]]
-    schedule: Curve
+    schedule: Curve | None
     decisions: np.ndarray
 
     @property

@@ -1,4 +1,4 @@
-"""What is estimated: names, ranges and priors, and the coordinates in which they are searched."""
+"""What is estimated: names, ranges and priors."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,31 +9,12 @@ from hcvopt.errors import ProblemError
 from hcvopt.model import sections as check
 from hcvopt.model.problem import Problem, slot_of
 
-# A range from 0 is searched in logarithms down to this share of its other end.
+# A range from 0 is searched by orders of magnitude down to this share of its other end.
 _LEAST_SHARE = 1e-9
 # Where a prior's density is 0 or infinite at the end of its support, so much of it is left out.
 _TAIL = 1e-12
 # The share of a prior, at each end, that lies outside the range in which starts are usual.
 _USUAL = 1e-3
-
-
-class Coordinates(NamedTuple):
-    """value = knee*sinh(unit*coordinate): a logarithm above the knee, and linear below it.
-
-    So a step of 1 is a large one, whatever a value's size, and 0 can be reached.
-    """
-
-    knees: np.ndarray
-    units: np.ndarray
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self.knees * np.sinh(self.units * points)
-
-    def slopes(self, points: np.ndarray) -> np.ndarray:
-        return self.knees * self.units * np.cosh(self.units * points)
-
-    def points(self, values: np.ndarray) -> np.ndarray:
-        return np.arcsinh(values / self.knees) / self.units
 
 
 class Range(NamedTuple):
@@ -42,18 +23,12 @@ class Range(NamedTuple):
     low: float
     high: float
     usual: tuple[float, float]
-    knee: float
+    knee: float  # above this size, a value is best thought of in orders of magnitude
     prior: Any = None  # a SciPy distribution, or None for a flat one
 
     @classmethod
     def flat(cls, low: float, high: float) -> "Range":
         return cls(low, high, (low, high), _knee(low, high))
-
-
-def coordinates_for(ranges: list[Range]) -> Coordinates:
-    knees = np.array([each.knee for each in ranges])
-    low, high = np.arcsinh(np.array([each.usual for each in ranges]).T / knees)
-    return Coordinates(knees, np.minimum(high - low, 1.0))
 
 
 def unknowns_of(problem: Problem, estimate: Any) -> dict[str, Range]:

@@ -11,7 +11,7 @@ import numpy as np
 from hcvopt.errors import ProblemError
 from hcvopt.io import dates
 from hcvopt.io.headers import Expected, folded, respelling
-from hcvopt.io.numbers import PLAIN
+from hcvopt.io.numbers import PLAIN, is_number
 from hcvopt.io.output import PathLike
 from hcvopt.io.tables import Column, holds_labels, numbers_in, read_columns
 from hcvopt.io.units import Units, unit_of_time
@@ -72,7 +72,9 @@ def read_series(
     if time is None:
         raise ProblemError(f"{path}: needs a column headed 'time' or 'date'.")
     names = wanted.chosen(columns, lambda h: not holds_labels(_filled(columns[h]), ()), str(path))
-    dated = any(map(dates.readings, _filled(columns[time]).cells[:1]))
+    dated = not all(map(is_number, (cells := _filled(columns[time]).cells))) and any(
+        map(dates.readings, cells)
+    )
     filled = [_filled(columns[name]) for name in (names if dated else [time, *names])]
     values = {}
     for name, numbers in numbers_in(filled, delimiter, decimal).items():
@@ -84,7 +86,7 @@ def read_series(
 
 def series_of(table: "pd.DataFrame", wanted: Wanted) -> Series:
     """The times are in a column, or else in the index."""
-    headers = {str(header): header for header in table.columns.tolist()}
+    headers = {str(header): i for i, header in enumerate(table.columns.tolist())}
     if len(headers) < table.shape[1]:
         raise ProblemError("data: two columns have one name.")
     by_folded = {folded(header): header for header in headers}
@@ -95,14 +97,13 @@ def series_of(table: "pd.DataFrame", wanted: Wanted) -> Series:
 
     if time is None and table.index.name is None and _counts_rows(table.index):
         raise ProblemError("data: has no times. Give it a column 'time', or an index so named.")
-    given = table.index if time is None else table[headers[time]]
-    time, times = time or "time", given.to_numpy()
-    if times.dtype.kind not in "iuf" and any(map(dates.readings, given.dropna().tolist()[:1])):
-        times = given.tolist()
-    else:
-        times = _numbers(times, time, place)
-    names = wanted.chosen(headers, lambda h: table[headers[h]].dtype.kind in "iuf", "data")
-    values = {name: _numbers(table[headers[name]].to_numpy(), name, place) for name in names}
+    cells = table.to_numpy().T  # Far quicker than a Series for each column.
+    time, given = time or "time", table.index.to_numpy() if time is None else cells[headers[time]]
+    times: Any = given.astype("M8[us]").tolist() if given.dtype.kind == "M" else given.tolist()
+    if given.dtype.kind in "iuf" or not any(map(dates.readings, times)):
+        times = _numbers(given, time, place)
+    names = wanted.chosen(headers, lambda h: table.dtypes.iloc[headers[h]].kind in "iuf", "data")
+    values = {name: _numbers(cells[headers[name]], name, place) for name in names}
     return _timed(Series(time, times, values, place))
 
 
@@ -124,7 +125,7 @@ def _filled(column: Column) -> Column:
 
 
 def _numbers(cells: np.ndarray, header: str, place: Callable[[int, str], str]) -> np.ndarray:
-    if cells.dtype.kind in "iuf" and not np.isinf(cells).any():
+    if cells.dtype.kind in "iuf" and not np.count_nonzero(np.isinf(cells)):
         return cells.astype(float)
     values = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells.tolist() if cells.dtype.kind not in "mM" else map(str, cells)):
@@ -141,7 +142,7 @@ def _timed(series: Series) -> Series:
     header, times, columns, place = series
     numeric = isinstance(times, np.ndarray)
     blank = np.isnan(times) if numeric else np.array([_is_gap(cell) for cell in times], bool)
-    if blank.any():
+    if np.count_nonzero(blank):
         for values in columns.values():
             for row in np.flatnonzero(blank & ~np.isnan(values)):
                 raise ProblemError(f"{place(row, header)}: this row has a value, but no time.")

@@ -4,6 +4,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 
 from hcvopt.errors import ModelWarning, ProblemError
 
@@ -54,6 +55,7 @@ def _times(unit: str) -> set[str]:
     return _SPELLINGS.keys() & _normal(unit).split()
 
 
+@lru_cache
 def unit_of_time(text: str) -> str:
     """The one unit of time in a text, such as `day` in `Days`, or nothing."""
     return min(found) if len(found := _times(text)) == 1 else ""

@@ -56,7 +56,11 @@ class Jacobians(NamedTuple):
         if self.size <= DENSE_STATES:
             matrices = np.eye(self.size) / dt[:, None, None] - self.dense()
             return lambda vectors: solve_each(matrices, vectors)
-        solvers = [self._factored(*each) for each in zip(self.entries, dt, strict=True)]
+        solvers: list[Solver] = []
+        for i, entries in enumerate(self.entries):
+            # A Jacobian repeats one matrix for each of its directions.
+            same = i and dt[i] == dt[i - 1] and np.array_equal(entries, self.entries[i - 1])
+            solvers.append(solvers[-1] if same else self._factored(entries, dt[i]))
         return lambda vectors: np.array([f(v) for f, v in zip(solvers, vectors, strict=True)])
 
     def _factored(self, entries: np.ndarray, dt: float) -> Solver:

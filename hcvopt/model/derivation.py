@@ -4,6 +4,7 @@ Every method takes value vectors along the last axis, with or without the durati
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 
 import casadi as ca
@@ -11,7 +12,7 @@ import numpy as np
 
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import SYMBOLIC_LOCK, Pointwise
-from hcvopt.model.steady import SteadyStart, steady_start
+from hcvopt.model.steady import NearbyStart, SteadyStart, steady_start
 
 
 class Stage:
@@ -116,6 +117,15 @@ class Derivation:
             if stage is self.formulas:
                 values[..., list(self._graph.seeds)] = values[..., list(self._graph.seeds.values())]
         return values
+
+    def near(self, values: np.ndarray) -> "Derivation":
+        """The same, but quicker for many rows that are close to this one result of `apply`."""
+        if not self._graph.steady_start:
+            return self
+        nearby = copy(self)
+        start = NearbyStart(steady_start(self._graph), values)
+        nearby._stages = [self.formulas, start, self.initials]
+        return nearby
 
     def pull_back(self, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Total derivatives (..., size), from a `gradient` that took every slot as independent."""

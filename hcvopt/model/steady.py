@@ -20,6 +20,9 @@ _ALL_MODES_UP_TO, _SLOWEST_MODES = 300, 12
 _NEGLIGIBLE = 1e-9
 # The share of the way to rest that may be left along a line of equilibria, by rounding.
 _DRIFT = 1e-5
+# The chord method takes at most so many steps, until one is this share of each state. It needs a
+# slowest mode that is this much faster than a conserved total seems to be.
+_CHORD_STEPS, _CHORD_DONE, _ISOLATED = 40, 1e-12, 1e2
 _ADVICE = "Give the initial states as numbers or formulas, and drop steady_start."
 
 
@@ -121,6 +124,41 @@ class SteadyStart:
             else:
                 faults.append("")
         return faults
+
+
+class NearbyStart(SteadyStart):
+    """The same start, found far sooner for values near those of one `settled` vector.
+
+    The chord method is Newton's with that vector's Jacobian. Where it converges, the Jacobian is
+    much the same, so this is the same stable branch. Other rows settle as usual.
+    """
+
+    def __init__(self, usual: SteadyStart, settled: np.ndarray) -> None:
+        self.__dict__.update(usual.__dict__)
+        self._anchor = settled[: self._n]
+        jacobian = self._jacobians(self._anchor[None], settled[None, self._n : self._size])
+        (dt,) = _long_steps(jacobian)[1][0]
+        self._inverse = np.linalg.inv(np.eye(jacobian.size) / dt - jacobian.dense()[0]).T
+        # Where a total is conserved, the place of rest depends on the seeds, which this ignores.
+        self._steps = _CHORD_STEPS * bool(_ISOLATED * np.abs(self._inverse).max() < dt)
+
+    @np.errstate(all="ignore")
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        found = np.array(values, dtype=float).reshape(-1, values.shape[-1])
+        x = np.where(self._live, self._anchor, found[:, : self._n])
+        held, anchor = found[:, self._n : self._size], self._anchor[self._live]
+        limits = _CHORD_DONE * (np.abs(anchor) + 1e-3 * np.abs(anchor).max())
+        moving = np.ones(len(x), bool)
+        for _ in range(self._steps):
+            step = self._model.rates(x[moving], held[moving])[:, self._live] @ self._inverse
+            x[np.ix_(moving, self._live)] += step
+            moving[moving] = ~(np.abs(step) <= limits).all(axis=1)
+            if not moving.any():
+                break
+        found[~moving, : self._n] = x[~moving]
+        if moving.any():
+            found[moving] = super().apply(found[moving])
+        return found.reshape(values.shape)
 
 
 def _feeding_back(graph: Graph) -> np.ndarray:

@@ -60,24 +60,6 @@ SIMULATION = _record(
     "segments segment_count size reports trail trail_size max_steps", "tol stiff_ahead"
 )
 
-# A model that is observed. hcvopt.codegen.observation defines its functions.
-#   states    counts the `totals` too, which come last, and begin again after each report
-#   size      the states, and their tangent in each direction
-#   readings  what is read at each report: each formula, then their tangents
-#   places    (nonzeros,) where each entry that `jacobian` gives stands in the flat matrix
-OBSERVED = _record(
-    "prepare rates read jacobian places nonzeros states totals size readings values constants"
-)
-# Its run, on the segments of a simulation. A `hasty` one stops once its pace is too slow.
-OBSERVATION = _record("segments segment_count segment_size reports max_steps hasty", "horizon tol")
-
-# Descents in `size` coordinates. A point is its coordinates, cost, gradient and curvature.
-#   points, trials  (count, 2*size + 1 + size*size) the best so far, and the one to evaluate
-#   bounds          (count, 2, size)
-#   notes           (count, 3) the damping, and the fall promised by the trial and by a full step
-#   noise           a rise of the cost by less than this means nothing
-DESCENT = _record("size points trials bounds notes", "noise")
-
 
 class Status(IntEnum):
     CONVERGED = 0

@@ -1,103 +1,185 @@
 """Levenberg and Marquardt's method within bounds, from one start in each lane.
 
 The caller evaluates the trial points, so the cost may be anything with a gradient and a
-positive semidefinite model of its curvature.
+positive semidefinite model of its curvature. Neither the damping nor the limits on a step depend
+on an unknown's units. hcvopt_kernels.fit_layout describes the record.
 """
 
 from math import inf
 from typing import Any
 
 from hcvopt_kernels.elimination import factorise, substitute
-from hcvopt_kernels.lanes import inlined, kernel, larger, smaller, where, width_of, zeros_like
-from hcvopt_kernels.memory import copy, load_lanes, store_lanes
+from hcvopt_kernels.fit_layout import DAMPING, FALL, GOING, IDLE, NOTES, PACE, PROMISED
+from hcvopt_kernels.lanes import (
+    anywhere,
+    inlined,
+    kernel,
+    larger,
+    rough_power,
+    smaller,
+    where,
+    width_of,
+    zeros_like,
+)
+from hcvopt_kernels.memory import doubles, load_lanes, store_lanes
 
-# The longest move of one coordinate: a factor of e^2 where it is a logarithm.
-LONGEST = 2.0
+# One step may shrink a value by this share of itself, or grow it by this multiple. Longer steps
+# land on plateaus, where a rate is too fast or too slow for the data to see.
+SHRINKING, GROWING = 0.7, 3.0
+# Besides, it may move by so many standard errors, up to this share of its range: so 0 is no trap.
+ERRORS, SHARE = 3.0, 0.05
 # Enough damping that a singular matrix can be factorised.
-LEAST_DAMPING = 1e-10
-# So much of the largest curvature is added to each, to hold back what the data hardly see.
-SHARED_CURVATURE = 0.1
+LEAST_DAMPING = 1e-12
+# A descent that gains nothing in so many iterations is at a minimum, though perhaps a kink.
+STALL = 12.0
+# In a race, descents this near the leader's cost have joined it.
+JOINED = 0.1
+# After so many iterations, one is dropped if it would need so many more at its recent pace. The
+# second pair holds in a first race that most have finished, as the landscape is then simple.
+PATIENT, HASTY = (12, 100.0), (6, 2.0)
+# The weight of the latest fall in that pace.
+RECENT = 0.4
 
 
 @kernel
-def solve(k: int, point: Any, bounds: Any, damping: Any, shift: Any, matrix: Any, step: Any) -> Any:
-    """Set the damped step of the coordinates that are free, and return the fall that it promises.
+def solve(k: int, point: Any, damping: Any, free: Any, step: Any, matrix: Any) -> Any:
+    """Set the damped step of the `free` unknowns, given that of the others.
 
-    A coordinate is held if the gradient presses it against its bound.
+    Returns the fall of the cost that the model predicts.
     """
-    gradient, curvature, free = point + (k + 1), point + (2 * k + 1), step + k
+    gradient, curvature, change = point + (k + 1), point + (2 * k + 1), matrix + k * k
     for i in range(k):
-        held = (point[i] <= bounds[i]) & (gradient[i] >= 0.0)
-        held |= (point[i] >= bounds[k + i]) & (gradient[i] <= 0.0)
-        free[i] = where(held, 0.0, 1.0)
+        step[i] *= 1.0 - free[i]
     for i in range(k):
+        pull = -gradient[i]
         for j in range(k):
             matrix[i * k + j] = free[i] * free[j] * curvature[i * k + j]
-        own = (1.0 + damping) * matrix[i * k + i] + shift
-        matrix[i * k + i] = where(own > 1e-200, own, 1.0)
-        step[i] = -free[i] * gradient[i]
+            pull -= curvature[i * k + j] * step[j]
+        own = (1.0 + damping) * matrix[i * k + i]
+        matrix[i * k + i], change[i] = where(own > 1e-250, own, 1.0), free[i] * pull
     factorise(matrix, k)
-    substitute(matrix, k, step)
+    substitute(matrix, k, change)
+    for i in range(k):
+        step[i] += change[i]
+    return predicted_fall(k, point, step)
+
+
+@kernel
+def predicted_fall(k: int, point: Any, step: Any) -> Any:
     fall = zeros_like(point)
     for i in range(k):
-        fall -= 0.5 * gradient[i] * step[i]
+        bend = zeros_like(point)
+        for j in range(k):
+            bend += point[2 * k + 1 + i * k + j] * step[j]
+        fall -= step[i] * (point[k + 1 + i] + 0.5 * bend)
     return fall
 
 
 @inlined
-def propose(k: int, point: Any, bounds: Any, step: Any, trial: Any) -> Any:
-    """Take the step, shortened and clipped, and return the fall that the model predicts."""
-    gradient, curvature, longest = point + (k + 1), point + (2 * k + 1), zeros_like(point)
+def limited(descent: Any, point: Any, bounds: Any, i: int, step: Any) -> Any:
+    """Where one unknown's step ends, within its bounds and its reach."""
+    k, value = descent.size, point[i]
+    error = rough_power(larger(point[2 * k + 1 + i * (k + 1)], 1e-250), -0.25)
+    extra = smaller(ERRORS * error * error, SHARE * doubles(descent.widths, 0)[i])
+    down = where(value > 0.0, SHRINKING, -GROWING) * value + extra
+    up = where(value > 0.0, GROWING, -SHRINKING) * value + extra
+    return smaller(larger(value + smaller(larger(step, -down), up), bounds[i]), bounds[k + i])
+
+
+@inlined
+def propose(descent: Any, point: Any, bounds: Any, notes: Any, trial: Any, spare: Any) -> None:
+    k = descent.size
+    free, step, matrix = spare, spare + k, spare + 2 * k
     for i in range(k):
-        step[i] = smaller(larger(point[i] + step[i], bounds[i]), bounds[k + i]) - point[i]
-        longest = larger(abs(step[i]), longest)
-    share, fall = smaller(LONGEST / longest, 1.0), zeros_like(point)
+        # An unknown is held if the gradient presses it against its bound.
+        held = (point[i] <= bounds[i]) & (point[k + 1 + i] >= 0.0)
+        held |= (point[i] >= bounds[k + i]) & (point[k + 1 + i] <= 0.0)
+        free[i], step[i] = where(held, 0.0, 1.0), 0.0
+    notes[FALL] = solve(k, point, zeros_like(point) + LEAST_DAMPING, free, step, matrix)
+    solve(k, point, notes[DAMPING], free, step, matrix)
+    # Those that go too far stop at their limit, and the others make up for it.
+    any_stopped = False
     for i in range(k):
-        step[i] *= share
-        trial[i] = point[i] + step[i]
-        # Rounding must not leave a coordinate a hair short of its bound.
-        trial[i] = where(trial[i] - bounds[i] < 1e-14, bounds[i], trial[i])
-        trial[i] = where(bounds[k + i] - trial[i] < 1e-14, bounds[k + i], trial[i])
+        trial[i] = limited(descent, point, bounds, i, step[i])
+        stopped = abs(trial[i] - (point[i] + step[i])) > 0.0
+        free[i], step[i] = where(stopped, 0.0, free[i]), trial[i] - point[i]
+        any_stopped |= anywhere(stopped)
+    if any_stopped:
+        solve(k, point, notes[DAMPING], free, step, matrix)
     for i in range(k):
-        bend = zeros_like(point)
-        for j in range(k):
-            bend += curvature[i * k + j] * step[j]
-        fall -= step[i] * (gradient[i] + 0.5 * bend)
-    return fall
+        trial[i] = where(free[i] > 0.0, limited(descent, point, bounds, i, step[i]), trial[i])
+        step[i] = trial[i] - point[i]
+    notes[PROMISED] = predicted_fall(k, point, step)
+
+
+@inlined
+def judge(descent: Any, point: Any, trial: Any, notes: Any, span: int) -> None:
+    """Move to the trial if it is better, and damp the next step by how well this was foreseen."""
+    k, poison = descent.size, zeros_like(point)
+    for i in range(span):
+        poison += 0.0 * trial[i]
+    # Where the fall is lost in the cost's noise, only the gradient still knows the way.
+    fall = point[k] - trial[k]
+    gain = (fall + descent.noise) / (abs(notes[PROMISED]) + descent.noise)
+    accepted = (notes[GOING] > 0.0) & (poison <= 0.0) & (gain > 0.0)
+    eased = notes[DAMPING] * where(gain > 0.75, 0.1, where(gain > 0.25, 0.4, 2.0))
+    damping = where(accepted, eased, larger(10.0 * notes[DAMPING], 1e-4))
+    notes[DAMPING] = smaller(larger(damping, LEAST_DAMPING), 1e20)
+    gained = accepted & (fall > descent.noise + 0.1 * descent.fall)
+    notes[IDLE] = where(gained, 0.0, notes[IDLE] + notes[GOING])
+    latest = where(accepted & (fall < inf), fall, 0.0)
+    notes[PACE] += RECENT * (latest - notes[PACE])
+    for i in range(span):
+        point[i] = where(accepted, trial[i], point[i])
+
+
+@inlined
+def referee(descent: Any, count: int, span: int) -> None:
+    """Stop the descents that have converged, and in a race those that cannot change its result."""
+    k, points, leader = descent.size, doubles(descent.points, 0), 0
+    for row in range(count):
+        leader = row if points[row * span + k] < points[leader * span + k] else leader
+    best = points[leader * span + k]
+    settled = doubles(descent.notes, leader * NOTES)[FALL] < JOINED
+    joined = 0
+    for row in range(count):
+        joined += points[row * span + k] < best + JOINED
+    simple = settled and 2 * joined > count and descent.record == inf
+    patience, hope = HASTY if simple else PATIENT
+    descent.iteration += 1
+    descent.going = 0
+    for row in range(count):
+        notes, cost = doubles(descent.notes, row * NOTES), points[row * span + k]
+        if notes[IDLE] >= STALL:
+            notes[FALL] = 0.0
+        going = notes[GOING] > 0.0 and notes[FALL] > descent.fall
+        if descent.racing and row != leader and settled and cost < best + JOINED:
+            going = False
+        if descent.racing and descent.iteration >= patience:
+            going &= cost - hope * notes[PACE] < min(best, descent.record) + JOINED
+        notes[GOING] = 1.0 * going
+        descent.going += going
+        # An idle lane follows the leader, so that it slows no other.
+        for i in range(0 if going or best == inf else k):
+            doubles(descent.trials, row * span)[i] = points[leader * span + i]
 
 
 def advance(descent: Any, space: Any, count: int) -> None:
-    """Judge each trial, and write the next. hcvopt_kernels.layout describes the record."""
+    """Judge each trial, and write the next."""
     k = descent.size
     span = 2 * k + 1 + k * k
-    everywhere, notes, bounds = space, space + 1, space + 4
+    everywhere, notes, bounds = space, space + 1, space + (1 + NOTES)
     point = bounds + 2 * k
-    trial, matrix, step = point + span, point + 2 * span, point + (2 * span + k * k)
+    trial, spare = point + span, point + 2 * span
     everywhere[0] = 1.0
     for first in range(0, count, width_of(space)):
-        load_lanes(descent.notes, first, count, 3, notes)
+        load_lanes(descent.notes, first, count, NOTES, notes)
         load_lanes(descent.bounds, first, count, 2 * k, bounds)
         load_lanes(descent.points, first, count, span, point)
         load_lanes(descent.trials, first, count, span, trial)
-        damping, promised, poison = notes[0], notes[1], zeros_like(space)
-        for i in range(span):
-            poison += trial[i]
-        # Where the fall is lost in the cost's noise, only the gradient still knows the way.
-        gain = (point[k] - trial[k] + descent.noise) / (abs(promised) + descent.noise)
-        accepted = (abs(poison) < inf) & (gain > 0.0)
-        change = where(gain > 0.75, 0.1, where(gain > 0.25, 0.5, 3.0))
-        damping = where(accepted, damping * change, larger(10.0 * damping, 1e-4))
-        notes[0] = damping = larger(damping, LEAST_DAMPING)
-        for i in range(span):
-            trial[i] = where(accepted, trial[i], point[i])
-        copy(trial, point, span)
-        notes[2] = solve(k, point, bounds, LEAST_DAMPING, 0.0, matrix, step)
-        largest = zeros_like(space)
-        for i in range(k):
-            largest = larger(step[k + i] * point[2 * k + 1 + i * (k + 1)], largest)
-        shift = SHARED_CURVATURE * largest * damping * smaller(damping, 1.0)
-        solve(k, point, bounds, damping, shift, matrix, step)
-        notes[1] = propose(k, point, bounds, step, trial)
-        store_lanes(notes, 3, everywhere, descent.notes, first, count, 3)
+        judge(descent, point, trial, notes, span)
+        propose(descent, point, bounds, notes, trial, spare)
+        store_lanes(notes, NOTES, everywhere, descent.notes, first, count, NOTES)
         store_lanes(point, span, everywhere, descent.points, first, count, span)
         store_lanes(trial, k, everywhere, descent.trials, first, count, span)
+    referee(descent, count, span)

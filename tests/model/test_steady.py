@@ -82,3 +82,19 @@ def test_a_formula_is_differentiated_at_the_stated_states():
     core = core_of(problem)
     slopes = core.derivation.jacobian(core.values, [slot_of(problem, "N")[0]])
     assert slopes[:2, 0] == pytest.approx([5, 5], rel=1e-6)
+
+
+@pytest.mark.parametrize("births", ["0.1*(N - S)", "0.1*I"])
+def test_a_nearby_start_is_the_same_start(births):
+    # The second model conserves its total, and one row crosses the threshold of each.
+    problem = Problem(
+        horizon=1,
+        steady_start=True,
+        states={"S": "N - 10", "I": 10},
+        parameters={"beta": 0.5, "N": 100},
+        dynamics={"S": f"{births} - beta*S*I/N", "I": "beta*S*I/N - 0.1*I"},
+    )
+    rows, derivation = np.tile(value_vector(problem), (4, 1)), derivation_of(problem)
+    rows[:, 2:4] = [[0.52, 100], [0.45, 110], [5, 100], [0.05, 100]]
+    nearby = derivation.near(core_of(problem).values)
+    assert nearby.apply(rows) == pytest.approx(derivation.apply(rows), rel=1e-8, abs=1e-8)
