@@ -52,13 +52,9 @@ def covered(noise: str, seed: int) -> pd.Series:
         return pd.Series(TRUTH).between(found.intervals["low"], found.intervals["high"])
 
 
-def summary(count: int = DATA_SETS) -> str:
+def summary(count: int) -> list[tuple]:
     rows = [(f"Of {count} data sets (target: 92% to 98%)", *TRUTH, "All"), ("---",) * 5]
     for noise in NOISES:
         shares = pd.DataFrame([covered(noise, seed) for seed in range(count)]).mean()
         rows.append((noise, *(f"{share:.1%}" for share in (*shares, shares.mean()))))
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-if __name__ == "__main__":
-    print(summary())
+    return rows

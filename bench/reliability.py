@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 from rich.progress import track
 
+from bench import coverage
 from bench.policy_trials import policy_trial
 from bench.random_models import TOL, Trial, random_model, trial
 
@@ -62,13 +63,21 @@ def run(suite: str, count: int) -> None:
     rows = [(f"Of {count} {suite}", "Target", "Measured"), ("---",) * 3, *summary(trials)]
     for seed, reason in trials.loc[~trials["agree"] | trials["wrong"], "reason"].items():
         print(f"seed {seed}: {reason}")
+    publish(suite, rows, count >= FULL_COUNT)
+
+
+def publish(suite: str, rows: Rows, in_full: bool) -> None:
     print(table := "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows))
-    if count >= FULL_COUNT:
+    if in_full:
         section = rf"(?s)(?<=<!-- {suite} -->).*(?=<!-- /{suite} -->)"
         MANUAL.write_text(re.sub(section, f"\n{table}\n", MANUAL.read_text("utf-8")), "utf-8")
 
 
 if __name__ == "__main__":
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    for name in [word for word in sys.argv[1:] if not word.isdigit()] or SUITES:
-        run(name, counts[0] if counts else FULL_COUNT)
+    for name in [word for word in sys.argv[1:] if not word.isdigit()] or [*SUITES, "intervals"]:
+        if name == "intervals":
+            count = counts[0] if counts else coverage.DATA_SETS
+            publish(name, coverage.summary(count), count >= coverage.DATA_SETS)
+        else:
+            run(name, counts[0] if counts else FULL_COUNT)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hcvopt.errors import ProblemError
 from hcvopt.io import dates
+from hcvopt.io.headers import folded
 from hcvopt.io.series import Series, Wanted, read_series, series_of
 from hcvopt.io.units import unit_of_time
 from hcvopt.model.problem import Problem
@@ -82,6 +83,11 @@ def _since_start(problem: Problem, series: Series, origin: Any) -> np.ndarray:
     start, end = problem.start_time, float(np.max(problem.horizon))
     if isinstance(series.times, np.ndarray):
         since = series.times - start
+        if origin is not None and folded(series.time_header) == "date":
+            raise ProblemError(
+                f"{series.place(0, series.time_header)}: {series.times[0]:.10g} is a number, but "
+                "an origin was given. Write dates as 2024-03-31, or head the column 'time'."
+            )
     else:
         since = _counted(problem, series, origin)
     slack = _ROUNDING * (end - start)

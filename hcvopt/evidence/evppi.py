@@ -38,7 +38,7 @@ def evppi(inputs: Any, net_benefit: Any, of: Any = None) -> Estimate:
     Both tables have a row for each draw. `net_benefit` has a column for each strategy, and more
     is better. Without `of`, all is known: that is the EVPI. The float has a `standard_error`.
     """
-    inputs, benefits = _table(inputs, "inputs"), _table(net_benefit, "net_benefit")
+    inputs, benefits = table_in(inputs, "inputs"), table_in(net_benefit, "net_benefit")
     gains = _gains(_aligned(benefits, inputs))
     if of is None:
         best = gains.max(axis=1)
@@ -88,7 +88,8 @@ def columns_of(table: pd.DataFrame, of: Any, place: str) -> np.ndarray:
     return _finite(table[list(dict.fromkeys(headers))], place)
 
 
-def _table(given: Any, place: str) -> pd.DataFrame:
+def table_in(given: Any, place: str) -> pd.DataFrame:
+    """A table of draws, or its file without the column that numbers them."""
     if isinstance(given, str | os.PathLike):
         table = read_table(given)
         return table.drop(columns=[name for name in ("draw", "row", "sample") if name in table])

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.arguments import as_table
 from hcvopt.errors import ProblemError
-from hcvopt.evidence.evppi import Estimate, columns_of
+from hcvopt.evidence.evppi import Estimate, columns_of, table_in
 from hcvopt.model.problem import Problem
 from hcvopt.policy.robust import robust_policy
 
@@ -24,7 +23,7 @@ def value_of_information(problem: Problem, draws: Any, of: Any = None, **options
     """
     if "weights" in options:
         raise ProblemError("weights: draws weigh the same. Resample them by their weights.")
-    draws = as_table(draws, "draws")
+    draws = table_in(draws, "draws")
     known = None if of is None else columns_of(draws, of, "draws")
     count, sign = len(draws), problem.graph.sign
     if known is not None and count < 2 * _SMALLEST:

@@ -72,9 +72,7 @@ def read_series(
     if time is None:
         raise ProblemError(f"{path}: needs a column headed 'time' or 'date'.")
     names = wanted.chosen(columns, lambda h: not holds_labels(_filled(columns[h]), ()), str(path))
-    dated = not all(map(is_number, (cells := _filled(columns[time]).cells))) and any(
-        map(dates.readings, cells)
-    )
+    dated = _are_dates(_filled(columns[time]).cells)
     filled = [_filled(columns[name]) for name in (names if dated else [time, *names])]
     values = {}
     for name, numbers in numbers_in(filled, delimiter, decimal).items():
@@ -100,11 +98,17 @@ def series_of(table: "pd.DataFrame", wanted: Wanted) -> Series:
     cells = table.to_numpy().T  # Far quicker than a Series for each column.
     time, given = time or "time", table.index.to_numpy() if time is None else cells[headers[time]]
     times: Any = given.astype("M8[us]").tolist() if given.dtype.kind == "M" else given.tolist()
-    if given.dtype.kind in "iuf" or not any(map(dates.readings, times)):
+    if given.dtype.kind in "iuf" or not _are_dates([t for t in times if not _is_gap(t)]):
         times = _numbers(given, time, place)
     names = wanted.chosen(headers, lambda h: table.dtypes.iloc[headers[h]].kind in "iuf", "data")
     values = {name: _numbers(cells[headers[name]], name, place) for name in names}
     return _timed(Series(time, times, values, place))
+
+
+def _are_dates(cells: list[Any]) -> bool:
+    """Whether times are meant as dates, so that the first that is none can be named."""
+    others = [c for c in cells if not (isinstance(c, Real) or is_number(str(c)))]
+    return 2 * len(others) > len(cells) or any(map(dates.readings, others))
 
 
 def _counts_rows(index: "pd.Index") -> bool:

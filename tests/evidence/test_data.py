@@ -88,6 +88,8 @@ def test_replicates_share_their_interval():
         ("when,cases\n1,5", {}, "needs a column headed 'time'"),
         ("time,x,y\n1,5,3", {"observe": None}, "the column 'y' is not a state"),
         ("date,cases\n2024-02-27,5", {}, "row 2, column 'date': this is a date.*origin"),
+        ("date,cases\n45349,5", {"origin": START}, "row 2, column 'date': 45349 is a number"),
+        ("date,cases\n27/02/24,5", {"origin": START}, "row 2.*not a whole date"),
         ("date,cases\n01/03/2024,5", {"origin": START}, "row 2, column 'date'.* is ambiguous"),
         ("date,cases\n27/02/2024,5\n02/28/2024,4", {"origin": START}, "row 3.*otherwise"),
         ("date,cases\n2024-02-27,5\n2024-02-30,4", {"origin": START}, "row 3.*not a whole date"),
