@@ -26,10 +26,9 @@ IPOPT = {
 }
 _TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
 _MAX_CELLS = 2000
-_LEAST_GROWTH = 1.1
-# No error falls faster than this power of the cell width, so some meshes need not be tried.
-# A constraint that starts to bind within a cell, or a control that switches there, lowers it.
-_BEST_ORDER, _KINKED_ORDER = 6, 4
+# The least growth of a mesh, and a power of the cell width than which no error falls faster.
+# Where a constraint starts to bind within a cell, errors fall slowly, and trials are dear.
+_SMOOTH, _CONSTRAINED = (1.1, 6), (1.25, 3)
 
 
 class Setting(NamedTuple):
@@ -60,7 +59,7 @@ Rival = Callable[[Problem, Setting], Solver]
 
 
 def best_setting(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
-    """The smallest mesh, to a tenth, that reaches TOL on every problem. On it, the fastest way."""
+    """The smallest mesh that reaches TOL on every problem. On it, the fastest way."""
     mesh = _smallest(rival, problems)
     return mesh and fastest_on(mesh, rival, problems)
 
@@ -84,11 +83,11 @@ def _smallest(rival: Rival, problems: Sequence[Problem]) -> Setting | None:
     """Equal and graded meshes grow in a race. Periods leave nothing to grade."""
     periods = problems[0].periods
     meshes = [Setting(periods)] if periods else [Setting(1), Setting(1, graded=True)]
-    order = _KINKED_ORDER if problems[0].constraints else _BEST_ORDER
+    least, order = _CONSTRAINED if problems[0].constraints else _SMOOTH
     while (mesh := min(meshes)).cells <= _MAX_CELLS:
         if (error := _try(rival, mesh, problems).error) <= TOL:
             return mesh
-        growth = min(max((error / TOL) ** (1 / order), _LEAST_GROWTH), 2)
+        growth = min(max((error / TOL) ** (1 / order), least), 2)
         meshes[mesh.graded] = mesh._replace(cells=math.ceil(mesh.cells * growth))
     return None
 
