@@ -13,7 +13,7 @@ import hcvopt
 from bench.cases import TOL, copies, scenarios, value_rows
 from hcvopt.codegen.emit import compile_tapes
 from hcvopt.codegen.entries import LANES, address, compile_entry, entry, workspace
-from hcvopt.codegen.programs import sweep_model, sweep_routines
+from hcvopt.codegen.rk4 import sweep_model, sweep_routines
 from hcvopt.codegen.tape import record
 from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.sweep.mesh_sequence import sequence_for
@@ -28,7 +28,7 @@ _FLOPS = {"add", "sub", "mul", "div", "sq", "twice", "inv", "sqrt"}
 # x86 arithmetic on doubles: the operation, p for packed or s for scalar, and the operands.
 _ARITHMETIC = re.compile(r"^\s*v?(add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\s(.*)", re.M)
 problem = hcvopt.load("tresna")
-tapes = record(*sweep_routines(problem.graph, False))[0]
+tapes = record(*sweep_routines(problem.graph, False, LANES))[0]
 flops = {name: sum(i[0] in _FLOPS for i in tapes[name].instructions) for name in _STAGES}
 
 

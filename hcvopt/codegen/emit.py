@@ -85,6 +85,8 @@ class _Emitter:
             return llvm_math(builder, _INTRINSICS[operation], *operands)
         if operation == "exp" and self.width > 1:
             return self.exponential(a)
+        if operation in ("sin", "cos") and self.width > 1:
+            return self.wave(operation, a)
         composed: dict[str, Callable[[], Any]] = {
             "assign": lambda: a,
             "neg": lambda: builder.fneg(a),
@@ -100,16 +102,37 @@ class _Emitter:
         }
         return composed[operation]() if operation in composed else self.libm(operation, operands)
 
+    def library_function(self, name: str, arguments: int) -> Any:
+        signature = ir.FunctionType(_DOUBLE, [_DOUBLE] * arguments)
+        return cgutils.get_or_insert_function(self.builder.module, signature, name)
+
     def libm(self, name: str, operands: list[Any]) -> Any:
         """Call the C library's function of this name, lane by lane."""
-        builder, signature = self.builder, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(operands))
-        function = cgutils.get_or_insert_function(builder.module, signature, name)
+        builder, function = self.builder, self.library_function(name, len(operands))
         if self.width == 1:
             return builder.call(function, operands)
         result = self.number(0)
         for lane in map(_INDEX, range(self.width)):
             value = builder.call(function, [builder.extract_element(v, lane) for v in operands])
             result = builder.insert_element(result, value, lane)
+        return result
+
+    def wave(self, name: str, x: Any) -> Any:
+        """One call where all lanes agree, as they do on the season in a sweep."""
+        builder, bits = self.builder, ir.IntType(self.width)
+        first = builder.extract_element(x, _INDEX(0))
+        differ = builder.fcmp_unordered("!=", x, broadcast(builder, first, self.width))
+        arms = []
+        alike = builder.icmp_unsigned("==", builder.bitcast(differ, bits), bits(0))
+        with builder.if_else(alike) as (once, each):
+            with once:
+                value = builder.call(self.library_function(name, 1), [first])
+                arms.append((broadcast(builder, value, self.width), builder.block))
+            with each:
+                arms.append((self.libm(name, [x]), builder.block))
+        result = builder.phi(self.lanes)
+        for arm in arms:
+            result.add_incoming(*arm)
         return result
 
     def exponential(self, x: Any) -> Any:

@@ -37,6 +37,7 @@ _OBSERVED = OBSERVED, OBSERVATION
 _ENTRIES = {
     "sweep": _Entry("the sweep", "sweep", "run", (MODEL, SWEEP), 1, 6),
     "evaluate": _Entry("the RK4 passes", "rk4", "evaluate", (MODEL, MESH), 1, 8),
+    "trace": _Entry("the sweep's curves", "curves", "trace", (MODEL, MESH), 1, 3),
     "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
     "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
     "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),

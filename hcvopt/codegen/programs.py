@@ -7,7 +7,6 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.cache import A_MODEL, compiled
-from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.tape import Routine, record
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt_kernels.layout import MODEL
@@ -32,52 +31,6 @@ def excesses(graph: Graph, sums: ca.SX) -> ca.SX:
     lefts = [sums[1 + i] if c.kind == "integral" else c.left for i, c in enumerate(constraints)]
     pairs = zip(constraints, lefts, strict=True)
     return ca.vertcat(ca.SX(0, 1), *(c.direction * (left - c.right) for c, left in pairs))
-
-
-def sweep_routines(graph: Graph, sensitive: bool) -> tuple[ca.SX, dict[str, Routine]]:
-    """One RK4 stage, its adjoint, and the terminal condition. See hcvopt_kernels.rk4."""
-    x, u, n, horizon = graph.x, graph.u, len(graph.states), ca.SX.sym("T")
-    fraction, lead, weight = _symbols(3).elements()
-    clock = ca.vertcat(fraction, lead, weight, graph.w)
-    lead, weight = lead * horizon, weight * horizon
-    sums = _symbols(integrands(graph).numel())
-    rates, terminal, excess = ca.substitute(
-        [ca.vertcat(graph.rates, integrands(graph)), graph.terminal, excesses(graph, sums)],
-        [graph.t],
-        [fraction * horizon],
-    )
-    tracked = graph.p if sensitive else ca.SX(0, 1)
-
-    node, total = _symbols(n), _symbols(rates.numel())
-    advance = Routine([clock, u, x, node, total], [node + lead * rates[:n], total + weight * rates])
-
-    later, carried, total, tally = _symbols(n), _symbols(n), _symbols(n), _symbols(tracked.numel())
-    weights = _symbols(sums.numel())
-    seed = ca.vertcat(weight * later + lead * carried, weight * weights)
-    pullback = ca.jtimes(rates, ca.vertcat(x, u, tracked), seed, True)
-    carry, slope, effect = ca.vertsplit(pullback, [0, n, n + u.numel(), pullback.numel()])
-    effect = with_limits(effect)
-    retreat = Routine(
-        [clock, u, x, later, weights, carried, total, tally],
-        [carry, total + carry, ca.vertcat(slope, ca.diag(ca.jacobian(slope, u))), tally + effect],
-    )
-
-    # A slack inequality counts only as far as takes its multiplier to zero.
-    multipliers, penalties = _symbols(excess.numel()), _symbols(excess.numel())
-    counted = ca.SX(excess)
-    for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
-        if not constraint.equality:
-            slack = (penalties[i] > 0) * (multipliers[i] + penalties[i] * excess[i] < 0)
-            counted[i] = ca.if_else(slack, -multipliers[i] / penalties[i], excess[i])
-    cost = sums[0] + graph.sign * terminal
-    merit = cost + ca.dot(multipliers + penalties * counted / 2, counted)
-    by_state, by_sums, by_values = (ca.gradient(merit, of) for of in (x, sums, tracked))
-    finish = Routine(
-        [clock, ca.vertcat(x, sums), ca.vertcat(multipliers, penalties)],
-        [ca.vertcat(cost, merit, counted), by_state, by_sums, with_limits(by_values)],
-    )
-    values = ca.vertcat(_symbols(n), graph.p, horizon)
-    return values, {"advance": advance, "retreat": retreat, "finish": finish}
 
 
 def in_segment(graph: Graph, time: ca.SX, horizon: ca.SX, levels: ca.SX) -> tuple[ca.SX, ...]:
@@ -116,21 +69,8 @@ def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str,
 
 
 @per_graph
-def sweep_model(graph: Graph, width: int, sensitive: bool) -> np.ndarray:
-    """A MODEL for the RK4 kernels. If `sensitive`, backward passes also sum d merit / d p."""
-    return _model(
-        graph,
-        *sweep_routines(graph, sensitive),
-        width,
-        sums=1 + len(graph.of_kind("integral")),
-        constraints=len(graph.of_kind("integral", "terminal")),
-        sensitivities=len(graph.parameters) * sensitive,
-    )
-
-
-@per_graph
 def simulation_model(graph: Graph, width: int, scheduled: bool) -> np.ndarray:
-    return _model(graph, *simulation_routines(graph, scheduled), width, sums=1)
+    return model_record(graph, *simulation_routines(graph, scheduled), width, sums=1)
 
 
 def compiled_routines(
@@ -150,7 +90,7 @@ def compiled_routines(
     return dict(zip(tapes, addresses.tolist(), strict=True)), constants
 
 
-def _model(
+def model_record(
     graph: Graph, values: ca.SX, routines: dict[str, Routine], width: int, **fields: int
 ) -> np.ndarray:
     addresses, constants = compiled_routines(values, routines, width)

@@ -37,8 +37,8 @@ def kink_error(model: Any, mesh: Any, search: Search) -> Any:
     for step in range(mesh.steps):
         weight = clock_at(model, mesh, 4 * step)[2]
         for j in range(m):
-            index = integers(mesh.index, 4 * step * m + j)
-            first, middle, last = index[0], index[m], index[3 * m]
+            index = integers(mesh.index, 3 * step * m + j)
+            first, middle, last = index[0], index[m], index[2 * m]
             turn = search.gradient[first] * (weight / limits[3 * first + 2])
             turn -= search.gradient[last] * (weight / limits[3 * last + 2])
             total += abs((u[first] - 2.0 * u[middle] + u[last]) * turn)
@@ -115,7 +115,7 @@ def shortfall(model: Any, mesh: Any, sweep: Any, work: Passes, search: Search) -
     for i in range(model.states + model.sums):
         work.scratch[i] = 0.0
     for step in range(mesh.steps):
-        control = work.controls + 4 * step * m
+        control = work.controls + 3 * step * m
         current = best = hamiltonian(model, mesh, work, step, control, trial)
         for probe in range(sweep.probe_count):
             rules, moved = doubles(sweep.probes, 2 * probe * m), -1

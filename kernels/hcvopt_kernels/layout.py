@@ -12,18 +12,19 @@ def _record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in floats.split()])
 
 
-# A compiled model. Its functions take pointers to lanes; hcvopt.codegen.programs defines them.
+# A compiled model. Its functions take pointers to lanes; hcvopt.codegen defines them.
+# Those for whole steps are null in lanes, and in a large model.
 # `sums` counts the integrals carried after the states: the running cost, then the constraints'.
 # `values` counts a scenario's numbers, which `prepare` extends to `constants`.
 MODEL = _record(
-    "prepare advance retreat finish rates "
+    "prepare advance retreat advance_step retreat_step finish rates "
     "states sums controls inputs constraints values constants sensitivities"
 )
 
 # One mesh, with the controls on it. Each RK4 stage reads its controls from a vector of variables,
 # and stages that share a variable are tied together.
 #   clock   (steps, 4, 3 + inputs)  each stage's time, lead and weight as fractions of the horizon
-#   index   (steps, 4, controls)    the variable that each stage reads
+#   index   (steps, 3, controls)    the variables at each step's start, middle and end
 #   first   (controls + 1,)         where each control's variables start
 #   limits  (variables, 3)          each variable's bounds, and its share of the horizon
 MESH = _record("steps variables clock index first limits")
@@ -32,14 +33,14 @@ MESH = _record("steps variables clock index first limits")
 #   starts      (start_count, controls) constant policies to start from
 #   probes      (probe_count, controls, 2) trial controls `u*factor + offset` for the Hamiltonian
 #   descents    how many of the first probes are followed by RESPONSES Newton steps
-#   warm        variables on the first mesh, then multipliers, or null
+#   warm        variables on the mesh `warm_level`, then multipliers, or null
 #   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
 #   bent        whether it is more than a quadratic in some control
 #   target      the optimality gap to reach on each mesh, relative to the objective
 #   haste       or this share of the change from the last mesh, if that is more
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 SWEEP = _record(
-    "first_level levels warm starts start_count probes probe_count descents "
+    "first_level levels warm warm_level starts start_count probes probe_count descents "
     "curved bent kinked memory max_passes stride",
     "tol target haste relaxation",
 )
@@ -74,7 +75,7 @@ class Status(IntEnum):
 def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: int = 0) -> int:
     """An upper bound on the rows of lanes that any kernel needs."""
     size = model["states"] + model["sums"]
-    per_step = 6 * size + 4 * model["controls"]
+    per_step = 5 * size + 3 * model["controls"]
     fixed = model["constants"] + model["values"] + 4 * model["constraints"]
-    fixed += 2 * model["sensitivities"] + 4 * model["controls"] + 14 * size
+    fixed += 2 * model["sensitivities"] + 10 * model["controls"] + 14 * size
     return int(fixed + (steps + 1) * per_step + (12 + 2 * memory) * variables + 2 * memory + 64)

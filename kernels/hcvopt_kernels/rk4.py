@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from hcvopt_kernels.lanes import kernel, larger, smaller, width_of
+from hcvopt_kernels.lanes import inlined, kernel, larger, smaller, width_of
 from hcvopt_kernels.memory import call, copy, doubles, integers, load_lanes, store_lanes
 
 # A row of `outcome`: the cost to minimise, that cost with the constraints' terms, their values.
@@ -20,9 +20,9 @@ class Passes(NamedTuple):
     scratch: Any  # (2, states + sums)
     nodes: Any  # (steps + 1, states + sums)
     costates: Any  # (steps + 1, states)
-    points: Any  # (4 steps + 1, states) the state at each stage
-    controls: Any  # (4 steps, controls)
-    slopes: Any  # (2, controls) first and second derivatives in one stage's controls
+    points: Any  # (3 steps + 1, states) the state at each stage but a step's first
+    controls: Any  # (steps, 3, controls)
+    slopes: Any  # (4, 2, controls) first and second derivatives at one step's points, and a spare
     end: Any
 
 
@@ -38,9 +38,9 @@ def allot_passes(model: Any, mesh: Any, space: Any) -> Passes:
     nodes = scratch + 2 * size
     costates = nodes + (mesh.steps + 1) * size
     points = costates + (mesh.steps + 1) * model.states
-    controls = points + (4 * mesh.steps + 1) * model.states
-    slopes = controls + 4 * mesh.steps * model.controls
-    end = slopes + 2 * model.controls
+    controls = points + (3 * mesh.steps + 1) * model.states
+    slopes = controls + 3 * mesh.steps * model.controls
+    end = slopes + 8 * model.controls
     return Passes(
         space, prices, outcome, weights, sensitivities, scratch,
         nodes, costates, points, controls, slopes, end,
@@ -62,27 +62,57 @@ def finish(model: Any, mesh: Any, work: Passes, node: int) -> None:
 
 
 @kernel
+def advance_by_stages(model: Any, mesh: Any, work: Passes, step: int) -> None:
+    n, size = model.states, model.states + model.sums
+    point = total = node = work.nodes + step * size
+    for k in range(4):
+        # ahead = node + lead * rate, and next node = total + weight * rate
+        ahead = work.points + (3 * step + k) * n
+        control = work.controls + (3 * step + (k + 1) // 2) * model.controls
+        shared = (work.constants, clock_at(model, mesh, 4 * step + k), control)
+        call(model.advance, (*shared, point, node, total, ahead, node + size))
+        point, total = ahead, node + size
+
+
+@kernel
 def forward(model: Any, mesh: Any, work: Passes, variables: Any) -> Any:
     """Integrate the states under these controls, and return the merit."""
     n, m, size = model.states, model.controls, model.states + model.sums
-    index, advance = integers(mesh.index, 0), model.advance
-    clock, tick = mesh.clock, 3 + model.inputs
-    for slot in range(4 * mesh.steps * m):
+    index, advance = integers(mesh.index, 0), model.advance_step
+    clock, tick = mesh.clock, 4 * (3 + model.inputs)
+    for slot in range(3 * mesh.steps * m):
         work.controls[slot] = variables[index[slot]]
     copy(work.constants, work.nodes, n)
     for i in range(n, size):
         work.nodes[i] = 0.0
     for step in range(mesh.steps):
+        if advance == 0:
+            advance_by_stages(model, mesh, work, step)
+            continue
         node = work.nodes + step * size
-        point, total = node, node
-        for stage in range(4 * step, 4 * step + 4):
-            # ahead = node + lead * rate, and next node = total + weight * rate
-            ahead = work.points + (stage + 1) * n
-            shared = (work.constants, doubles(clock, stage * tick), work.controls + stage * m)
-            call(advance, (*shared, point, node, total, ahead, node + size))
-            point, total = ahead, node + size
+        shared = (work.constants, doubles(clock, step * tick), work.controls + 3 * step * m)
+        call(advance, (*shared, node, work.points + 3 * step * n, node + size))
     finish(model, mesh, work, mesh.steps)
     return work.outcome[MERIT]
+
+
+@kernel
+def retreat_by_stages(model: Any, mesh: Any, work: Passes, step: int) -> None:
+    n, m, size = model.states, model.controls, model.states + model.sums
+    costate, spare = work.costates + step * n, work.slopes + 6 * m
+    carried = total = later = costate + n
+    for k in range(3, -1, -1):
+        # carry = (weight * later + lead * carried) d rate / d state; costate = total + carry
+        point = work.points + (3 * step + k - 1) * n if k else work.nodes + step * size
+        carry, place = work.scratch + k % 2 * size, (k + 1) // 2
+        control = work.controls + (3 * step + place) * m
+        shared = (work.constants, clock_at(model, mesh, 4 * step + k), control)
+        inputs = (point, later, work.weights, carried, total, work.sensitivities)
+        slopes = spare if k == 2 else work.slopes + 2 * place * m
+        call(model.retreat, (*shared, *inputs, carry, costate, slopes, work.sensitivities))
+        carried, total = carry, costate
+    for i in range(2 * m):
+        work.slopes[2 * m + i] += spare[i]
 
 
 @kernel
@@ -92,41 +122,63 @@ def backward(model: Any, mesh: Any, work: Passes, gradient: Any, curvature: Any)
     `curvature` is the Hamiltonian's second derivative, the part of the merit's that is local.
     """
     n, m, size = model.states, model.controls, model.states + model.sums
-    index, retreat = integers(mesh.index, 0), model.retreat
-    clock, tick = mesh.clock, 3 + model.inputs
-    for step in range(mesh.steps - 1, -1, -1):
-        costate, later = work.costates + step * n, work.costates + (step + 1) * n
-        carried, total = later, later
-        for back in range(4):
-            # carry = (weight * later + lead * carried) d rate / d state; costate = total + carry
-            stage = 4 * step + 3 - back
-            point = work.nodes + step * size if back == 3 else work.points + stage * n
-            carry = work.scratch + back % 2 * size
-            shared = (work.constants, doubles(clock, stage * tick), work.controls + stage * m)
-            inputs = (point, later, work.weights, carried, total, work.sensitivities)
-            outputs = (carry, costate, work.slopes, work.sensitivities)
-            call(retreat, (*shared, *inputs, *outputs))
-            carried, total = carry, costate
-            for j in range(m):
-                i = index[stage * m + j]
-                # Each control's variables are met in falling order, so a new one starts its sum.
-                if stage + 1 < 4 * mesh.steps and i == index[(stage + 1) * m + j]:
-                    gradient[i] += work.slopes[j]
-                    curvature[i] += work.slopes[m + j]
-                else:
-                    gradient[i], curvature[i] = work.slopes[j], work.slopes[m + j]
+    steps, retreat, clock, tick = mesh.steps, model.retreat_step, mesh.clock, 4 * (3 + model.inputs)
+    for step in range(steps - 1, -1, -1):
+        if retreat == 0:
+            retreat_by_stages(model, mesh, work, step)
+        else:
+            costate, tally = work.costates + step * n, work.sensitivities
+            shared = (work.constants, doubles(clock, step * tick), work.controls + 3 * step * m)
+            along = (work.nodes + step * size, work.points + 3 * step * n, costate + n)
+            call(retreat, (*shared, *along, work.weights, tally, costate, work.slopes, tally))
+        for j in range(m):
+            index, slopes = integers(mesh.index, 3 * step * m + j), work.slopes + j
+            # Each control's variables are met in falling order, so a new one starts its sum.
+            met = index[3 * m] if step + 1 < steps else -1
+            met = collect(index[2 * m], met, slopes + 4 * m, m, gradient, curvature)
+            met = collect(index[m], met, slopes + 2 * m, m, gradient, curvature)
+            collect(index[0], met, slopes, m, gradient, curvature)
+
+
+@inlined
+def collect(i: int, met: int, slopes: Any, m: int, gradient: Any, curvature: Any) -> int:
+    slope, bend = slopes[0], slopes[m]
+    if i == met:
+        slope, bend = slope + gradient[i], bend + curvature[i]
+    gradient[i], curvature[i] = slope, bend
+    return i
 
 
 @kernel
 def step_off_bounds(model: Any, mesh: Any, work: Passes) -> None:
     """Before `backward`: move controls a hair inside, as sqrt(u) has no derivative at 0."""
     index = integers(mesh.index, 0)
-    for slot in range(4 * mesh.steps * model.controls):
+    for slot in range(3 * mesh.steps * model.controls):
         limits = doubles(mesh.limits, 3 * index[slot])
         hair = 1e-12 * min(limits[1] - limits[0], 1.0)
         work.controls[slot] = smaller(
             limits[1] - hair, larger(limits[0] + hair, work.controls[slot])
         )
+
+
+@kernel
+def take_policy(model: Any, mesh: Any, work: Passes, policy: int) -> None:
+    """Give every lane these variables, at `work.end`, and the multipliers that follow them."""
+    given = doubles(policy, 0)
+    for i in range(mesh.variables):
+        work.end[i] = given[i]
+    for i in range(model.constraints):
+        work.prices[i] = given[mesh.variables + i]
+        work.prices[model.constraints + i] = 0.0
+
+
+@kernel
+def pass_each_way(model: Any, mesh: Any, work: Passes) -> None:
+    """From the values and `take_policy`. The gradient and the curvature follow the variables."""
+    call(model.prepare, (work.constants,))
+    forward(model, mesh, work, work.end)
+    step_off_bounds(model, mesh, work)
+    backward(model, mesh, work, work.end + mesh.variables, work.end + 2 * mesh.variables)
 
 
 def evaluate(
@@ -150,21 +202,13 @@ def evaluate(
     costates (count, steps + 1, states).
     """
     work = allot_passes(model, mesh, space)
-    variables, size = work.end, mesh.variables
-    gradient, curvature, everywhere = variables + size, variables + 2 * size, variables + 3 * size
+    size = mesh.variables
+    gradient, everywhere = work.end + size, work.end + 3 * size
     everywhere[0] = 1.0
-    given = doubles(policy, 0)
-    for i in range(size):
-        variables[i] = given[i]
-    for i in range(model.constraints):
-        work.prices[i] = given[size + i]
-        work.prices[model.constraints + i] = 0.0
+    take_policy(model, mesh, work, policy)
     for first in range(0, count, width_of(space)):
         load_lanes(scenarios, first, count, model.values, work.constants)
-        call(model.prepare, (work.constants,))
-        forward(model, mesh, work, variables)
-        step_off_bounds(model, mesh, work)
-        backward(model, mesh, work, gradient, curvature)
+        pass_each_way(model, mesh, work)
         for rows, length, table in (
             (work.outcome, 2 + model.constraints, outcomes),
             (gradient, size, gradients),

@@ -5,7 +5,7 @@ from typing import Any
 
 from hcvopt_kernels.checks import turnover
 from hcvopt_kernels.lanes import kernel, larger, smaller, where, zeros_like
-from hcvopt_kernels.memory import doubles, integers
+from hcvopt_kernels.memory import copy, doubles, integers, mesh_at
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
 
 # A mesh is worth optimising on if halving it changes a constant policy's cost by less than this.
@@ -13,12 +13,16 @@ SETTLED = 5e-4
 
 
 @kernel
-def take_warm(model: Any, mesh: Any, sweep: Any, work: Any, variables: Any) -> None:
-    warm = doubles(sweep.warm, 0)
-    for i in range(mesh.variables):
+def take_warm(model: Any, meshes: int, sweep: Any, work: Any, variables: Any, spare: Any) -> None:
+    """Carry the warm start to the first mesh, from its own, which may be coarser."""
+    warm, count = doubles(sweep.warm, 0), mesh_at(meshes, sweep.warm_level).variables
+    for i in range(count):
         variables[i] = warm[i]
     for i in range(model.constraints):
-        work.prices[i] = warm[mesh.variables + i]
+        work.prices[i] = warm[count + i]
+    for level in range(sweep.warm_level, sweep.first_level):
+        copy(variables, spare, mesh_at(meshes, level).variables)
+        prolong(model, mesh_at(meshes, level), spare, mesh_at(meshes, level + 1), variables)
 
 
 @kernel
@@ -36,17 +40,17 @@ def prolong(model: Any, coarse: Any, values: Any, fine: Any, variables: Any) -> 
     for step in range(coarse.steps):
         for j in range(m):
             old, new = (
-                integers(coarse.index, 4 * step * m + j),
-                integers(fine.index, 8 * step * m + j),
+                integers(coarse.index, 3 * step * m + j),
+                integers(fine.index, 6 * step * m + j),
             )
-            start, middle, end = values[old[0]], values[old[m]], values[old[3 * m]]
+            start, middle, end = values[old[0]], values[old[m]], values[old[2 * m]]
             low, high = limits[3 * new[0]], limits[3 * new[0] + 1]
             early = middle + 0.375 * (start - middle) - 0.125 * (end - middle)
             late = middle + 0.375 * (end - middle) - 0.125 * (start - middle)
-            variables[new[0]], variables[new[7 * m]] = start, end
-            variables[new[3 * m]], variables[new[4 * m]] = middle, middle
+            variables[new[0]], variables[new[5 * m]] = start, end
+            variables[new[2 * m]], variables[new[3 * m]] = middle, middle
             variables[new[m]] = smaller(high, larger(low, early))
-            variables[new[5 * m]] = smaller(high, larger(low, late))
+            variables[new[4 * m]] = smaller(high, larger(low, late))
 
 
 @kernel

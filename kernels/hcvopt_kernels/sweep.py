@@ -107,7 +107,7 @@ def run(
             work = allot_passes(model, mesh, space)
             search = allot_search(mesh, sweep.memory, work.end)
             if level == sweep.first_level and sweep.warm != 0:
-                take_warm(model, mesh, sweep, work, search.variables)
+                take_warm(model, meshes, sweep, work, search.variables, kept)
             elif anywhere(active & started):
                 prolong(model, mesh_at(meshes, level - 1), kept, mesh, search.variables)
             if anywhere(~started):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from hcvopt.model.description import label, time_label
 from hcvopt.model.files import PERIOD_HEADER
 from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem
-from hcvopt.solvers.results.detail import ROWS, Detail
+from hcvopt.solvers.results.detail import ROWS, Detail, at_rows
 from hcvopt.solvers.results.remarks import infinite_slope
 from hcvopt.solvers.results.strata import averaged, cell_names, long_table, require_index, summed
 from hcvopt.solvers.results.totals import integrals, regular_edges, smooth_between
@@ -137,14 +137,15 @@ class Solution:
 
     @cached_property
     def controls(self) -> "pd.DataFrame":
-        return self._table(self._controls_at(self._detail.times), self.problem.controls)
+        values = at_rows(self._detail.controls, self._detail.times).clip(*self._core.bounds)
+        return self._table(values, self.problem.controls)
 
     @cached_property
     def costates(self) -> "pd.DataFrame | None":
         """d objective / d state, whether it is minimised or maximised. None for a simulation."""
         if (path := self._detail.path) is None:
             return None
-        values = self.problem.graph.sign * path.costates(self._detail.times) + 0.0
+        values = self.problem.graph.sign * at_rows(path.costates, self._detail.times) + 0.0
         return self._table(values, self.problem.states)
 
     @cached_property
@@ -303,10 +304,16 @@ class Solution:
     def _table(self, values: np.ndarray, names: Any, dates: Any = None) -> "pd.DataFrame":
         import pandas as pd
 
-        dates = self._detail.dates if dates is None else dates
-        dates = self.problem.start_time + self._detail.times if dates is None else dates
-        index = pd.Index(dates, name="time", copy=True)
-        return pd.DataFrame(values, index, list(names), copy=True)
+        index = self._index.view() if dates is None else pd.Index(dates, name="time", copy=True)
+        return pd.DataFrame(values, index, _columns(*names).copy(deep=True), copy=True)
+
+    @cached_property
+    def _index(self) -> "pd.Index":
+        import pandas as pd
+
+        times, dates = self._detail.times, self._detail.dates
+        dates = self.problem.start_time + times if dates is None else dates.copy()
+        return pd.Index(dates, name="time", copy=False)
 
     def _by_period(self, values: np.ndarray, names: Any, edges: np.ndarray) -> "pd.DataFrame":
         starts = self.problem.start_time + edges[:-1]
@@ -335,7 +342,7 @@ class Solution:
     def __getstate__(self) -> dict[str, Any]:
         solved = {"_gradient": self._gradient} if self._is_solved and self.converged else {}
         state = self.__dict__ | solved | {"_source": self._detail}
-        return {key: value for key, value in state.items() if key != "_core"}
+        return {key: value for key, value in state.items() if key not in ("_core", "_index")}
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -361,6 +368,14 @@ class Solution:
             if self.problem.graph.constraints:
                 tables["Constraints"] = self.shadow_prices.to_frame()
         return summary(f"Solution of {self.problem.name or 'a problem'}", facts, tables)
+
+
+@lru_cache(maxsize=256)
+def _columns(*names: str) -> "pd.Index":
+    """An index of text takes longer to make than a small model takes to solve."""
+    import pandas as pd
+
+    return pd.Index(names)
 
 
 def attach_solution(error: SolveError, problem: Problem, options: Options) -> None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hcvopt.codegen.entries import address, entry, workspace
-from hcvopt.codegen.programs import sweep_model
+from hcvopt.codegen.rk4 import sweep_model
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, trial_levels
+from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels
 from hcvopt.solvers.optimality.probes import probes_of
-from hcvopt.solvers.trajectories.curve import ENDS, SIMPSON, Curve, points_in
+from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
@@ -62,19 +62,21 @@ class Discretisation:
         self.limits = np.empty((self.size, 3))
         self.limits[:, :2] = np.repeat(np.column_stack(core.bounds), np.diff(first), 0)
         self.limits[:, 2] = np.bincount(stages.ravel(), shares.ravel(), self.size)
-        self._arrays = [np.ascontiguousarray(a) for a in (clock, stages, first, self.limits)]
+        self._arrays = [np.ascontiguousarray(a) for a in (clock, self.index, first, self.limits)]
         self.record = np.array([(self.steps, self.size, *map(address, self._arrays))], MESH)
 
     def variables_of(self, controls: Curve) -> np.ndarray:
         """The variables nearest these controls, stretched to this mesh's horizon."""
         values = controls(points_in(self.fractions * controls.edges[-1], SIMPSON))[:, _POINT]
         weighted = values * self._arrays[0][..., 2:3]
-        totals = np.bincount(self._arrays[1].ravel(), weighted.ravel(), self.size)
+        totals = np.bincount(self.index[:, _POINT].ravel(), weighted.ravel(), self.size)
         return (totals / self.limits[:, 2]).clip(self.limits[:, 0], self.limits[:, 1])
 
     def controls_of(self, variables: np.ndarray, horizon: float) -> Curve:
-        edges = self.mesh.edges if horizon == self.mesh.edges[-1] else self.fractions * horizon
-        return Curve.through(edges, SIMPSON, variables[self.index])
+        return Curve.through(self._edges(horizon), SIMPSON, variables[self.index])
+
+    def _edges(self, horizon: float) -> np.ndarray:
+        return self.mesh.edges if horizon == self.mesh.edges[-1] else self.fractions * horizon
 
     def evaluate(
         self,
@@ -97,26 +99,27 @@ class Discretisation:
         return Evaluation(outcomes[:, 0], outcomes[:, 2:], gradient, *kept)
 
     def path(self, core: Core, variables: np.ndarray, prices: np.ndarray) -> Path:
-        values, n = core.values, len(core.states)
-        found = self.evaluate(core, np.append(variables, prices), values[None], keep=True)
-        states, sums, costates = found.nodes[0, :, :n], found.nodes[0, :, n:], found.costates[0]
-        controls = self.controls_of(variables, values[-1])
+        model, values = sweep_model(core.graph, 1, False), core.values
+        steps, n, m = self.steps, len(core.states), len(core.controls)
+        signs = [constraint.direction for constraint in core.graph.of_kind("integral")]
+        first = 1 + (steps + 1) * (1 + len(signs))
+        policy, block = (
+            np.concatenate([variables, prices]),
+            np.empty(first + steps * (8 * n + 3 * m)),
+        )
+        space = workspace(workspace_rows(model[0], steps, self.size))
+        inputs = address(model), address(self.record), space, address(values), address(policy)
+        entry("trace", 1)(*inputs, address(block))
+        sums, last = block[1:first].reshape(steps + 1, -1), first + 8 * steps * n
+        states, costates = block[first:last].reshape(2, steps, 4, n)
+        edges = self._edges(values[-1])
+        with np.errstate(all="ignore"):
+            accrued = (sums[1:] - sums[:-1]) @ [1.0, *prices[: len(signs)] * signs]
+        curves = states, block[last:].reshape(steps, 3, m), costates, np.empty((steps, 1, 0))
+        states, controls, costates, nothing = (Curve(edges, each) for each in curves)
         if core.graph.constraints:
             controls = _with_clipped_means(controls, *core.bounds)
-        edges, nothing = controls.edges, Curve.constant(controls.edges, np.empty(0))
-        signs = [constraint.direction for constraint in core.graph.of_kind("integral")]
-        with np.errstate(all="ignore"):
-            rough = Curve.linear(edges, states), controls, Curve.linear(edges, costates)
-            ends = Along(core, Path(*rough, prices, nothing), ENDS).parts()
-            return Path(
-                Curve.hermite(edges, states, ends.rates),
-                controls,
-                Curve.hermite(edges, costates, -ends.pull),
-                prices,
-                nothing,
-                float(found.cost[0]),
-                np.diff(sums, axis=0) @ np.append(1.0, prices[: len(signs)] * signs),
-            )
+        return Path(states, controls, costates, prices, nothing, float(block[0]), accrued)
 
 
 def _with_clipped_means(controls: Curve, low: np.ndarray, high: np.ndarray) -> Curve:
@@ -157,7 +160,9 @@ class Sweeper:
         shape = shape_of(self.graph)
         traits = shape.curved, shape.bent.any(), forcing(self.graph).feedback_kink
         rules = *traits, memory, max_passes, self.stride, tol, target
-        self._settings = np.array([(0, len(levels), 0, *lists, *rules, haste, relaxation)], SWEEP)
+        self._settings = np.array(
+            [(0, len(levels), 0, 0, *lists, *rules, haste, relaxation)], SWEEP
+        )
         self._calls: dict[tuple[int, bool], tuple] = {}
 
     def _prepare(self, width: int, sensitive: bool) -> tuple:
@@ -175,15 +180,16 @@ class Sweeper:
         gradients: np.ndarray | None = None,
         width: int = 1,
         warm: tuple[int, np.ndarray] | None = None,
-        only: bool = False,
+        only: int | None = None,
     ) -> None:
-        """Fill the outputs. `warm` is a level and a policy to start from; `only` stays there."""
+        """Fill the outputs. `warm` is a level and a policy; `only` is one level, no coarser."""
         key = width, gradients is not None
         kernel, doubles, model, settings, meshes = self._calls.get(key) or self._prepare(*key)
         if warm is not None:
             own = self._settings.copy()
-            own["first_level"], own["warm"] = warm[0], address(warm[1])
-            own["levels"] = warm[0] + 1 if only else len(self.levels)
+            own["warm_level"], own["warm"] = warm[0], address(warm[1])
+            span = (warm[0], len(self.levels)) if only is None else (only, only + 1)
+            own["first_level"], own["levels"] = span
             settings = address(own)
         count = len(scenarios) if scenarios.ndim > 1 else 1
         outputs = address(results), address(policies), address(gradients)

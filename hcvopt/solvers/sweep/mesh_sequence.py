@@ -125,22 +125,21 @@ class LevelOptimum:
         return LevelOptimum(self.core, self.sequence, self.result.copy(), self.policy[:size].copy())
 
     def warm(self, level: int) -> tuple[int, np.ndarray]:
-        """This policy as a start on another level."""
+        """This policy as a start for a level. The kernel itself carries it to finer ones."""
         levels, own = self.sequence.levels, int(self.result[LEVEL])
-        if level > own:
-            variables = levels[level].variables_of(levels[own].controls_of(self.policy, 1.0))
-        else:
+        variables = self.policy[: levels[own].size]
+        if level < own:
             stride, fine = 2 ** (own - level), levels[own].index
             variables = np.empty(levels[level].size)
             points = fine.reshape(levels[level].steps, 3 * stride, -1)[:, [0, 3 * stride // 2, -1]]
             variables[levels[level].index] = self.policy[points]
-        return level, np.append(variables, self.result[RESULT_SIZE:])
+        return min(level, own), np.concatenate([variables, self.result[RESULT_SIZE:]])
 
     def _polished(self, level: int, gradient: np.ndarray | None = None) -> "LevelOptimum":
         """The optimum on just that level, from this one."""
         result, policy = np.empty_like(self.result), np.empty(self.sequence.levels[level].size)
         values, warm = self.core.values, self.warm(level)
-        self.sequence.fine.run(values, result, policy, gradient, warm=warm, only=True)
+        self.sequence.fine.run(values, result, policy, gradient, warm=warm, only=level)
         return LevelOptimum(self.core, self.sequence, result, policy)
 
     @cached_property

@@ -61,6 +61,14 @@ def subdivided(edges: np.ndarray, pieces: np.ndarray | int) -> np.ndarray:
     return np.interp(np.arange(counts[-1] + 1), counts, edges)
 
 
+def located(edges: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's cell, and its fraction of that cell."""
+    cells = edges[1:-1].searchsorted(times, "right")
+    starts = edges.take(cells)
+    fractions = (times - starts) / (edges[1:].take(cells) - starts)
+    return cells, np.minimum(np.maximum(fractions, 0.0), 1.0)
+
+
 class Curve(NamedTuple):
     """Columns of polynomials in the fraction of each cell. At an edge the later cell holds."""
 
@@ -96,10 +104,8 @@ class Curve(NamedTuple):
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Values (..., columns). Beyond its ends a curve is level."""
-        cells = self.edges[1:-1].searchsorted(times, "right")
-        starts, coefficients = self.edges.take(cells), self.coefficients.take(cells, axis=0)
-        fractions = (times - starts) / (self.edges.take(cells + 1) - starts)
-        fractions = np.minimum(np.maximum(fractions, 0.0), 1.0)[..., None]
+        cells, fractions = located(self.edges, times)
+        coefficients, fractions = self.coefficients.take(cells, axis=0), fractions[..., None]
         values = coefficients[..., -1, :]
         for power in reversed(range(self.coefficients.shape[1] - 1)):
             values = values * fractions + coefficients[..., power, :]

@@ -1,0 +1,129 @@
+"""The routines of the RK4 passes, derived from a problem's graph. See hcvopt_kernels.rk4."""
+
+import casadi as ca
+import numpy as np
+
+from hcvopt.codegen.limits import with_limits
+from hcvopt.codegen.programs import excesses, integrands, model_record
+from hcvopt.codegen.tape import Routine
+from hcvopt.model.graph import Graph, per_graph
+
+# A whole step in one routine keeps its stages in registers, which saves a third of a pass. They
+# spill in lanes, or with more operations than this in the rates, and are then slow to compile.
+_MOST_FUSED = 400
+# Which of a step's three points each stage stands at.
+_POINTS = 0, 1, 1, 2
+
+
+def _symbols(*shape: int) -> ca.SX:
+    return ca.SX.sym("s", *shape)
+
+
+@per_graph
+def sweep_model(graph: Graph, width: int, sensitive: bool) -> np.ndarray:
+    """A MODEL for the RK4 kernels. If `sensitive`, backward passes also sum d merit / d p."""
+    return model_record(
+        graph,
+        *sweep_routines(graph, sensitive, width),
+        width,
+        sums=1 + len(graph.of_kind("integral")),
+        constraints=len(graph.of_kind("integral", "terminal")),
+        sensitivities=graph.p.numel() * sensitive,
+    )
+
+
+def sweep_routines(graph: Graph, sensitive: bool, width: int) -> tuple[ca.SX, dict[str, Routine]]:
+    """One stage, its adjoint, and the terminal condition. For small models, whole steps too."""
+    values = ca.vertcat(_symbols(len(graph.states)), graph.p, horizon := _symbols(1))
+    clock = ca.vertcat(_symbols(3), graph.w)
+    sums, tracked = _symbols(integrands(graph).numel()), graph.p if sensitive else ca.SX(0, 1)
+    rates, terminal, excess = ca.substitute(
+        [ca.vertcat(graph.rates, integrands(graph)), graph.terminal, excesses(graph, sums)],
+        [graph.t],
+        [clock[0] * horizon],
+    )
+    routines = _stages(graph, rates, clock, horizon, tracked)
+    if width == 1 and ca.n_nodes(rates) <= _MOST_FUSED:
+        routines["advance_step"] = _advance_step(values, routines["advance"])
+        routines["retreat_step"] = _retreat_step(values, routines["retreat"])
+    routines["finish"] = _finish(graph, clock, sums, terminal, excess, tracked)
+    return values, routines
+
+
+def _stages(
+    graph: Graph, rates: ca.SX, clock: ca.SX, horizon: ca.SX, tracked: ca.SX
+) -> dict[str, Routine]:
+    x, u, n = graph.x, graph.u, len(graph.states)
+    lead, weight = clock[1] * horizon, clock[2] * horizon
+    node, total = _symbols(n), _symbols(rates.numel())
+    advance = Routine([clock, u, x, node, total], [node + lead * rates[:n], total + weight * rates])
+
+    later, carried, total, tally = _symbols(n), _symbols(n), _symbols(n), _symbols(tracked.numel())
+    weights = _symbols(rates.numel() - n)
+    seed = ca.vertcat(weight * later + lead * carried, weight * weights)
+    pullback = ca.jtimes(rates, ca.vertcat(x, u, tracked), seed, True)
+    carry, slope, effect = ca.vertsplit(pullback, [0, n, n + u.numel(), pullback.numel()])
+    slopes = ca.vertcat(slope, ca.diag(ca.jacobian(slope, u)))
+    retreat = Routine(
+        [clock, u, x, later, weights, carried, total, tally],
+        [carry, total + carry, slopes, tally + with_limits(effect)],
+    )
+    return {"advance": advance, "retreat": retreat}
+
+
+def _step_inputs(stage: Routine) -> tuple[ca.SX, ca.SX, list[tuple[ca.SX, ca.SX]]]:
+    """A step's four clocks and its controls at three points, and each stage's share of them.
+
+    What stages have in common is one symbol, so what follows from it is computed once.
+    """
+    clocks, controls = _symbols(stage.inputs[0].numel(), 4), _symbols(stage.inputs[1].numel(), 3)
+    own = ca.SX(clocks)
+    own[:, 2] = clocks[:, 1]
+    own[1, 1], own[1, 2], own[1, 3], own[2, 3] = clocks[1, 0], clocks[1, 2], 0, clocks[2, 0]
+    shares = [(own[:, k], controls[:, point]) for k, point in enumerate(_POINTS)]
+    return ca.vec(clocks), ca.vec(controls), shares
+
+
+def _advance_step(values: ca.SX, advance: Routine) -> Routine:
+    stage = ca.Function("stage", [values, *advance.inputs], advance.outputs)
+    clocks, controls, shares = _step_inputs(advance)
+    total = node = _symbols(advance.outputs[1].numel())
+    points = [node[: advance.outputs[0].numel()]]
+    for share in shares:
+        ahead, total = stage(values, *share, points[-1], points[0], total)
+        points.append(ahead)
+    return Routine([clocks, controls, node], [ca.vertcat(*points[1:4]), total])
+
+
+def _retreat_step(values: ca.SX, retreat: Routine) -> Routine:
+    stage = ca.Function("stage", [values, *retreat.inputs], retreat.outputs)
+    clocks, controls, shares = _step_inputs(retreat)
+    _, _, node, later, weights, _, _, earlier = retreat.inputs
+    inner, slopes = _symbols(node.numel(), 3), ca.SX(retreat.outputs[2].numel(), 3)
+    carry, total, tally = later, later, earlier
+    for k in reversed(range(4)):
+        point = inner[:, k - 1] if k else node
+        inputs = point, later, weights, carry, total, tally
+        carry, total, slope, tally = stage(values, *shares[k], *inputs)
+        slopes[:, _POINTS[k]] += slope
+    inputs = clocks, controls, node, ca.vec(inner), later, weights, earlier
+    return Routine(inputs, [total, ca.vec(slopes), tally])
+
+
+def _finish(
+    graph: Graph, clock: ca.SX, sums: ca.SX, terminal: ca.SX, excess: ca.SX, tracked: ca.SX
+) -> Routine:
+    # A slack inequality counts only as far as takes its multiplier to zero.
+    multipliers, penalties = _symbols(excess.numel()), _symbols(excess.numel())
+    counted = ca.SX(excess)
+    for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
+        if not constraint.equality:
+            slack = (penalties[i] > 0) * (multipliers[i] + penalties[i] * excess[i] < 0)
+            counted[i] = ca.if_else(slack, -multipliers[i] / penalties[i], excess[i])
+    cost = sums[0] + graph.sign * terminal
+    merit = cost + ca.dot(multipliers + penalties * counted / 2, counted)
+    by_state, by_sums, by_values = (ca.gradient(merit, of) for of in (graph.x, sums, tracked))
+    return Routine(
+        [clock, ca.vertcat(graph.x, sums), ca.vertcat(multipliers, penalties)],
+        [ca.vertcat(cost, merit, counted), by_state, by_sums, with_limits(by_values)],
+    )
