@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OWN_OPTIONS = {*Options._fields, "start"} - {"method", "periods"}
+# Past so many iterations from its own start, IPOPT is better put to testing the sweep's answer.
+_PATIENCE = 1000
 # A check's value and its limit, by name.
 Checks = dict[str, tuple[float, float]]
 
@@ -64,9 +66,10 @@ def crosscheck(
     collocation that fails or ends worse runs again from the sweep's answer, as the reason says.
     """
     require_solvable(problem, checked(Options(tol=tol, periods=periods)))
-    alone = _compared(problem, tol, periods, sweep, collocation)
+    usual = {} if sweep or collocation else {"max_iterations": _PATIENCE}
+    alone = _compared(problem, tol, periods, sweep, collocation or usual)
     own, other = alone.sweep, alone.collocation
-    if alone.agree or sweep or collocation or not (own and own.converged):
+    if alone.agree or not usual or not (own and own.converged):
         return alone
     how = "failed"
     if other and other.converged:

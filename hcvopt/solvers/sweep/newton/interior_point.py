@@ -28,8 +28,14 @@ _SPREAD = 1e10
 _FIRST_SHIFT, _GROWTH, _DECAY, _HOPELESS_SHIFT = 1e-2, 8.0, 0.25, 1e30
 # A step cut to under this share of its length raises the least shift by this factor.
 _SHORT, _CAUTION = 0.1, 10.0
-# No variable moves by more than so many times the largest, and beyond this size all is lost.
-_LONGEST, _RUNAWAY = 1e3, 1e15
+# At first no variable moves by more than this share of the largest, as an epidemic is far from
+# linear. The share grows by this factor after each such step that leaves the residual no larger.
+_FIRST_REACH, _FURTHER = 0.7, 10.0
+# Beyond this size, the iterates diverge.
+_RUNAWAY = 1e15
+# A shift this large comes of wild multipliers, as from a row with no slope. They are forgotten,
+# at most so many times.
+_WILD_SHIFT, _MOST_RESETS = 1e3, 4
 # A shorter step may take a compartment below zero, as a coarse cell's own solution can.
 _NEARLY_THERE = 1e-3
 # The residual may grow by this factor, and under this share of its first size it is small.
@@ -52,6 +58,7 @@ class InteriorPoint:
         self.program, self.now = program, now
         self._barrier, self._last_barrier = barrier, min(last_barrier, _FALL**2 * barrier)
         self._last_shift, self._least_shift, self._refusals = 0.0, 0.0, 0
+        self._reach, self._resets = _FIRST_REACH, 0
         self._filter: list[tuple[float, float]] = []
         self._first_residual = max(1.0, now.residual)
         program.remember()
@@ -59,10 +66,16 @@ class InteriorPoint:
     def iterate(self) -> Ending | None:
         """Take one step, and say so if it is the last."""
         step, shift = self._newton_step()
+        if shift > _WILD_SHIFT and self._resets < _MOST_RESETS and not self._least_shift:
+            self._forget_multipliers()
+            step, shift = self._newton_step()
         if shift >= _HOPELESS_SHIFT:
             return Ending.NOT_FINITE
-        longest = self._longest(step)
+        longest, before = self._longest(step), self.now
         length = self._search(step, longest)
+        far = length * step.largest > _LONG * self._reach * max(1.0, before.largest)
+        if far and self.now.residual <= before.residual + self._noise():
+            self._reach *= _FURTHER
         if length < _SHORT * longest:
             self._least_shift = max(_CAUTION * shift, _FIRST_SHIFT)
         elif length == longest:
@@ -94,6 +107,13 @@ class InteriorPoint:
         self._lower_barrier()
         return True
 
+    def _forget_multipliers(self) -> None:
+        points, part = self.program.points(), self.program.model.point
+        points[..., part.costates] = points[..., part.multipliers] = 0.0
+        self.now = self.program.settle(points, self._barrier)
+        self._last_shift, self._resets = 0.0, self._resets + 1
+        self._filter.clear()
+
     def _noise(self) -> float:
         return _RESIDUAL_NOISE * self.program.cells * max(1.0, self.now.largest)
 
@@ -116,7 +136,7 @@ class InteriorPoint:
 
     def _longest(self, step: Direction) -> float:
         share = max(_TO_BOUNDARY, 1 - self._barrier) if step.reach < 1 else _TO_BOUNDARY
-        reach = _LONGEST * max(1.0, self.now.largest)
+        reach = self._reach * max(1.0, self.now.largest)
         return min(share / max(step.reach, share), reach / max(step.largest, reach))
 
     def _search(self, step: Direction, length: float) -> float:

@@ -12,7 +12,7 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.refinement.scaling import Scales
 from hcvopt.solvers.sweep.newton.program import Origin, Program
-from hcvopt.solvers.sweep.newton.routines import Data, Outcome, Settings, Values, newton_model
+from hcvopt.solvers.sweep.newton.routines import Data, Outcome, Values, newton_model
 from hcvopt.solvers.trajectories.curve import Curve, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.path import Path
@@ -27,6 +27,8 @@ _MOST_ROOM = 0.25
 _CLEARLY = 10.0
 # A constant moves to its bound only from this near, as the states do not follow it there.
 _HAIR = 1e-7
+# An empty compartment starts with this trace, as a root has no slope at zero.
+_TRACE = 1e-6
 _TINY = np.finfo(float).tiny
 
 
@@ -42,6 +44,7 @@ class Transcribed:
         compartments: np.ndarray,
     ) -> None:
         self.core, self.mesh, self.scales, self.stretch = core, mesh, scales, stretch
+        self._compartments = compartments
         graph, end = core.graph, mesh.edges[-1]
         model = newton_model(graph, core.derivation, stretch is not None)
         self._part, integrals = model.point, graph.of_kind("integral")
@@ -124,7 +127,9 @@ class Transcribed:
         times = points_in(self.mesh.edges, RADAU) * (guess.horizon / self.mesh.edges[-1])
         points = np.zeros((*times.shape, part.cost.stop))
         points[..., :n] = guess.states(times) / scales.states
-        if not np.isnan(guess.cost):
+        if np.isnan(guess.cost):
+            points[..., :n] += _TRACE * self._compartments * (points[..., :n] == 0)
+        else:
             self._fill_multipliers(points, guess, times)
         # A row that has a price is as near as the barrier allows, and any other has room.
         prices = np.fmax(points[..., part.multipliers] / self._weights, math.sqrt(barrier))
@@ -140,10 +145,10 @@ class Transcribed:
         points[..., size : size + count] = others = self._tied(others)
         room[..., : 2 * count] = np.concatenate([others - low, high - others], axis=-1)
         points[..., part.slacks] = np.where(self._weights > 0, room, 1.0)
-        now = self._settle(points, barrier)
+        now = self.program.settle(points, barrier)
         if size > n:
             points[..., n:size] = self._accumulated(self.program.points()[..., part.defects])
-            now = self._settle(points, barrier)
+            now = self.program.settle(points, barrier)
         return now
 
     def _fill_multipliers(self, points: np.ndarray, guess: Path, times: np.ndarray) -> None:
@@ -174,13 +179,6 @@ class Transcribed:
             means = np.bincount(ties.ravel(), controls.ravel() * spans)
             controls[...] = (means / np.bincount(ties.ravel(), spans))[ties]
         return others
-
-    def _settle(self, points: np.ndarray, barrier: float) -> Outcome:
-        """A step of no length finds the defects, and centres the multipliers."""
-        self.program.load(points)
-        now = self.program.attempt(Settings(barrier))
-        self.program.accept()
-        return now
 
     def _accumulated(self, defects: np.ndarray) -> np.ndarray:
         """The accumulators, from their defects while they were zero."""

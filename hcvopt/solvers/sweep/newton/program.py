@@ -93,7 +93,7 @@ class Program:
         self._at = dict(zip(regions, starts, strict=True))
         space = aligned(end * WIDTH).reshape(end, WIDTH)
         self._rows = {name: space[at : at + regions[name]] for name, at in self._at.items()}
-        space[: self._at["iterate"]] = 0.0
+        space[: self._at["step"]] = 0.0
         self._rows["stages"][-stage:] = 0.0
         return {
             "states": n,
@@ -129,10 +129,15 @@ class Program:
         """Copy the iterate to the region `earlier`."""
         self._rows["earlier"][...] = self._rows["iterate"]
 
-    def load(self, points: np.ndarray) -> None:
+    def settle(self, points: np.ndarray, barrier: float) -> Outcome:
+        """Make these the iterate. A step of no length finds the defects, and centres the rows."""
         idle = points[-1, -1].copy()
         idle[self.model.point.costates] = 0.0
         self._lanes("iterate")[...] = self._padded(points, idle)
+        self._rows["step"][...] = 0.0
+        now = self.attempt(Settings(barrier))
+        self.accept()
+        return now
 
     def step(self, settings: Settings) -> Direction:
         """Find the Newton step. Its slope is NaN if the Hessian needs a larger shift."""
