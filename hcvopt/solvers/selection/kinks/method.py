@@ -7,7 +7,7 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.method import Method, MethodClass
 from hcvopt.solvers.refinement.scaling import compartments
-from hcvopt.solvers.selection.kinks.conversion import Lowered, lifted, lowered
+from hcvopt.solvers.selection.kinks.conversion import lifted, lowered
 from hcvopt.solvers.selection.kinks.slacks import Constants, pairs_of, sizes_of, with_slacks
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -15,7 +15,7 @@ from hcvopt.solvers.trajectories.path import Path
 
 # A penalty's first weight, relative to the objective, pins a slack that nothing else prices. More
 # would take more iterations along a path, but keeps a kink at a point on its guess's side.
-_PATH_WEIGHT, _POINT_WEIGHT = 1.0, 30.0
+_PATH_WEIGHT, _POINT_WEIGHT = 0.1, 30.0
 # It grows by this factor after a failure, or while its slack is loose, up to the last weight.
 _GROWTH, _LAST_WEIGHT = 30.0, 1e10
 # The slacks are tight once their penalties are under this share of `tol`.
@@ -24,6 +24,8 @@ _TIGHT = 0.05
 _SHUNNED = 0.05
 # Margins from such branches cost this share of `tol` in all, and none exceeds `tol` by this factor.
 _MARGIN_COST, _WIDEST_MARGIN = 0.15, 10.0
+# A method then works to this share of `tol`, or putting controls on their bounds uses the margin up.
+_FINER = 0.01
 
 
 class Relay:
@@ -51,7 +53,8 @@ class WithSlacks(Relay):
     ) -> None:
         sizes, points = sizes_of(core, initial), len(pairs_of(core.graph).dates)
         weights = np.where(np.arange(len(sizes)) < points, _POINT_WEIGHT, _PATH_WEIGHT)
-        self._given = Constants(sizes, weights, np.zeros((len(sizes), 2)), 1.0, core.horizon)
+        self._burdens, margins = np.zeros((2, len(sizes), 2))
+        self._given = Constants(sizes, weights, margins, 1.0, core.horizon)
         self._last: Path | None = None
         guess = lifted(core, initial.path(core), initial.states.edges, self._given, None)
         # A loose slack could drain a compartment below zero, and profit by it.
@@ -64,7 +67,7 @@ class WithSlacks(Relay):
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         """A slack follows its kink at every point, also where the controls are held."""
-        self._given = self._given._replace(cost=size)
+        self._given = self._given._replace(cost=size, margins=self._margins(size))
         free = np.zeros(
             (len(mesh.held), len(self._method.core.controls) - len(self.core.controls)), bool
         )
@@ -75,7 +78,9 @@ class WithSlacks(Relay):
             found = lowered(self.core, guess, self._given)
             allowed = _TIGHT * self.options.tol * size + guess.slack
             if found.penalties.sum() <= allowed:
-                return self._with_margins(found)
+                self._burdens = found.burdens
+                withheld = float(np.abs(found.burdens * self._given.margins).sum())
+                return found.path._replace(slack=found.path.slack + withheld)
             loose = found.penalties > allowed / len(found.penalties)
             if (self._given.weights[loose] >= _LAST_WEIGHT).all():
                 cause = "No policy was found that meets the constraints across an abs, min or max."
@@ -85,7 +90,8 @@ class WithSlacks(Relay):
 
     def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
         self._method.core = with_slacks(self.core, self._given, guess.decisions)
-        self._method.options = self.options
+        share = _FINER if self._given.margins.any() else 1.0
+        self._method.options = self.options._replace(tol=share * self.options.tol)
         try:
             return self._method.solve(mesh, guess, self._given.cost, allowance)
         except SolveError as error:
@@ -97,18 +103,15 @@ class WithSlacks(Relay):
         weights = np.minimum(self._given.weights * _GROWTH**which, _LAST_WEIGHT)
         self._given = self._given._replace(weights=weights)
 
-    def _with_margins(self, found: Lowered) -> Path:
-        """Count what the margins cost as an error, and set them for the next mesh.
+    def _margins(self, size: float) -> np.ndarray:
+        """How far to stay from each branch that the last optimum shunned.
 
         Beyond the beds a steep penalty magnifies the states' least error, so that a policy right
         on the kink replays badly. A hair short of it costs far less.
         """
-        given, tol, burdens = self._given, self.options.tol, found.burdens
-        withheld = float(np.abs(burdens * given.margins).sum())
+        burdens, margins = self._burdens, np.zeros_like(self._burdens)
         shunned = (burdens > 0) & (burdens < _SHUNNED * burdens.sum(axis=1, keepdims=True))
         shunned &= pairs_of(self.core.graph).drifts[:, None]
-        widths = _MARGIN_COST * given.cost / (shunned.sum() * burdens[shunned])
-        margins = np.zeros_like(given.margins)
-        margins[shunned] = tol * np.minimum(widths, _WIDEST_MARGIN)
-        self._given = given._replace(margins=margins)
-        return found.path._replace(slack=found.path.slack + withheld)
+        widths = _MARGIN_COST * size / (shunned.sum() * burdens[shunned])
+        margins[shunned] = self.options.tol * np.minimum(widths, _WIDEST_MARGIN)
+        return margins
