@@ -61,7 +61,7 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
         if free and core.controls:
             gain = _local_gain(along, point, active)
             gap = widths * (gain @ GAUSS_WEIGHTS + _gain_at_ends(along, point, flat) * ~active)
-            if may_bend_down(core.graph, point):
+            if may_bend_down(core.graph, path, point):
                 further = np.maximum(scan(core, along)[1] - 2 * gain, 0.0)
                 priced = path.path_prices.coefficients.any(axis=(1, 2))
                 missed = widths * (further @ GAUSS_WEIGHTS) * ~(active | priced)

@@ -31,6 +31,7 @@ class Shape(NamedTuple):
     bent: np.ndarray  # by more than a parabola
     coupled: np.ndarray  # together with another
     steering: np.ndarray  # through a path constraint, or its rate of change
+    wavy: bool  # whether H is curved even between its kinks
     limited: bool  # whether any control enters a path constraint itself
 
     @property
@@ -77,7 +78,7 @@ def shape_of(graph: Graph) -> Shape:
     slope = ca.gradient(symbolic(graph).value, graph.u)
     # min, max and abs bend H although their second derivative is zero.
     kinked = ca.depends_on(slope, graph.u) and _has_kink_in(graph, slope)
-    bent = [kinked or ca.depends_on(second[j, j], graph.u[j]) for j in controls.tolist()]
+    bent = np.array([ca.depends_on(second[j, j], graph.u[j]) for j in controls.tolist()], bool)
     diagonal, across = (np.isin(controls, rows[(rows == columns) == on]) for on in (True, False))
     # A kink of the controls alone holds them at a level, as a bound does.
     moving = ca.vertcat(graph.t, graph.x, graph.w)
@@ -85,12 +86,14 @@ def shape_of(graph: Graph) -> Shape:
     paths = ca.vertcat(ca.SX(0, 1), *(c.left - c.right for c in limits))
     steered = ca.vertcat(paths, ca.jacobian(paths, graph.x) @ graph.rates)
     steering = np.isin(controls, ca.jacobian_sparsity(steered, graph.u).get_col())
-    return Shape(~diagonal, np.array(bent, bool), across, steering, ca.depends_on(paths, graph.u))
+    wavy = bool(bent.any() or across.any())
+    return Shape(~diagonal, bent | kinked, across, steering, wavy, ca.depends_on(paths, graph.u))
 
 
-def may_bend_down(graph: Graph, point: Point) -> bool:
+def may_bend_down(graph: Graph, path: Path, point: Point) -> bool:
     """Whether H may have a lower minimum elsewhere in the box, as a convex quadratic cannot."""
-    return shape_of(graph).curved or bool((point.curvature < 0).any())
+    shape = shape_of(graph)
+    return (shape.wavy if path.convex_kinks else shape.curved) or bool((point.curvature < 0).any())
 
 
 def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:

@@ -25,7 +25,7 @@ def period_restarts(core: Core, origin: Attempt, tol: float) -> list[Path]:
     path, period = origin.path, origin.mesh.period
     assert period is not None
     along = Along(core, path, GAUSS)
-    if not may_bend_down(core.graph, along.parts()):
+    if not may_bend_down(core.graph, path, along.parts()):
         return []
     period = period - period[0]
 

@@ -83,7 +83,7 @@ class Attempt(NamedTuple):
             errors = np.maximum(errors, lasting)
         # Costates weigh an error by a blend of a kink's slopes, but a replay may meet the steeper.
         near = errors.sum() < _NEARLY * tol and report.violation.max(initial=0) <= PATH_SLACK * tol
-        if near and core.graph.prices_kinks and replayed_miss() < _UNSTABLE:
+        if near and core.graph.prices_kinks and errors.sum() < replayed_miss() < _UNSTABLE:
             errors = np.maximum(errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _blame(report))
         if lost := _faded(core, path, initial):
             unseen = replayed_miss()

@@ -23,6 +23,8 @@ class Path(NamedTuple):
     # What its errors were measured against, where the cost itself is too near 0.
     size: float = 0.0
     decisions: np.ndarray = np.empty(0)
+    # Whether multipliers show that H bends upward at each abs, min or max within reach.
+    convex_kinks: bool = False
     # The multipliers of the bounds, per unit of time, for a method that can start from them.
     bound_prices: Curve | None = None
 

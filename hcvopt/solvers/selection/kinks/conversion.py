@@ -17,34 +17,39 @@ from hcvopt.solvers.trajectories.sampling import arguments
 
 # A row is read this share of the horizon before its date, under the controls that lead up to it.
 _JUST_BEFORE = 1e-12
+# Where the methods meet a kink in a cell, then where the audit does.
+_SAMPLED = RADAU + GAUSS
 
 
 class Lowered(NamedTuple):
     path: Path
     penalties: np.ndarray  # what each slack paid for being loose
     burdens: np.ndarray  # what it would cost to raise each branch by its kink's size
+    concavity: float  # what raising the kinks so would gain, wherever it would
 
 
 def lifted(core: Core, guess: Path, edges: np.ndarray, given: Constants, last: Path | None) -> Path:
     """On these cells, with tight slacks, and with their prices in the `last` smooth solve."""
     edges = edges * (guess.horizon / edges[-1])
-    times, (rows, columns) = points_in(edges, RADAU), _prices_of_kinks(core, guess)
-    at_dates, along = _branches(core, guess, times, given)
-    prices = np.append(guess.prices, np.ones(len(at_dates)) * given.cost)
+    nodes, (rows, columns) = points_in(edges, NODES), _prices_of_kinks(core, guess)
+    times, states = nodes[:, 1:], Curve.through(edges, NODES, guess.states(nodes))
+    controls = guess.controls(times)
+    along = _branches(core, guess, given, times, states.within(RADAU), controls)
+    at_dates = _at_dates(core, guess, given)
+    prices = np.append(guess.prices, np.full(len(at_dates), given.cost))
     path_prices = guess.path_prices(times)
     if last is not None:
         prices[rows] = last.prices[rows]
         path_prices[..., columns] = last.path_prices.stretched(edges[-1])(times)[..., columns]
-    added = np.append(at_dates.max(axis=-1), np.full(len(at_dates), OFFSET))
-    return Path(
-        Curve.through(edges, NODES, guess.states(points_in(edges, NODES))),
-        Curve.through(edges, RADAU, np.dstack([guess.controls(times), along.max(axis=-1)])),
-        guess.costates.on(edges),
-        prices,
-        Curve.through(edges, RADAU, path_prices),
-        guess.cost,
-        np.zeros(len(times)),
-        decisions=np.append(guess.decisions, added),
+    slacks = along[..., len(at_dates) :, :].max(axis=-1)
+    return guess._replace(
+        states=states,
+        controls=Curve.through(edges, RADAU, np.dstack([controls, slacks])),
+        costates=guess.costates.on(edges),
+        prices=prices,
+        path_prices=Curve.through(edges, RADAU, path_prices),
+        accrued=np.zeros(len(times)),
+        decisions=np.hstack([guess.decisions, at_dates.max(axis=-1), [OFFSET] * len(at_dates)]),
     )
 
 
@@ -56,10 +61,11 @@ def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
     prices, rates = smooth.prices[: -points or None].copy(), smooth.path_prices.within(RADAU)
     path = smooth._replace(controls=Curve(edges, controls), decisions=decisions, prices=prices)
     rows, columns = _prices_of_kinks(core, path)
-    at_dates, along = _branches(core, path, points_in(edges, RADAU + GAUSS), given)
+    sampled = (curve.within(_SAMPLED) for curve in path[:2])
+    along = _branches(core, path, given, points_in(edges, _SAMPLED), *sampled)[..., points:, :]
     weights, sizes = given.weights[:, None] * given.cost, given.sizes[:, None]
 
-    room = added[:points, None] - at_dates
+    room = added[:points, None] - _at_dates(core, path, given)
     pull = weights[:points] * room[..., ::-1]
     dated, penalties = prices[rows] - pull, (room * pull)[..., 0].clip(0)
     prices[rows] = dated / sizes[:points]
@@ -73,7 +79,9 @@ def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
     rates[..., columns] = running * on_kink / sizes[points:]
 
     path = path._replace(path_prices=Curve.through(edges, RADAU, rates))
-    return Lowered(path, penalties, np.vstack([dated, np.tensordot(spans, running)]))
+    burdens = np.vstack([dated, np.tensordot(spans, running)])
+    concavity = np.tensordot(spans, -running.sum(axis=-1).clip(max=0)).sum()
+    return Lowered(path, penalties, burdens, float(concavity))
 
 
 def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -84,16 +92,21 @@ def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _branches(
-    core: Core, path: Path, times: np.ndarray, given: Constants
-) -> tuple[np.ndarray, np.ndarray]:
-    """In the slacks' units: those met at a point, at their dates, and the others at these times."""
-    core, pairs = core.with_decisions(path.decisions), pairs_of(core.graph)
-    at = np.append(np.minimum(pairs.dates, path.horizon) - _JUST_BEFORE * path.horizon, times)
-    controls, points = path.controls(at).clip(*core.bounds), len(pairs.dates)
-    (found,) = pairs.branches(*arguments(core, at, path.states(at), controls))
-    found = OFFSET + found.reshape(len(at), -1, 2) / given.sizes[:, None] + given.margins
-    own = np.arange(points)
-    return found[own, own], found[points:, points:].reshape(*times.shape, -1, 2)
+    core: Core, path: Path, given: Constants, t: np.ndarray, x: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    """In the slacks' units, under the path's decisions."""
+    inputs = arguments(core.with_decisions(path.decisions), t, x, u.clip(*core.bounds))
+    (found,) = pairs_of(core.graph).branches(*inputs)
+    return OFFSET + found.reshape(*t.shape, -1, 2) / given.sizes[:, None] + given.margins
+
+
+def _at_dates(core: Core, path: Path, given: Constants) -> np.ndarray:
+    """The branches of the kinks that are met at a point."""
+    dates = np.minimum(pairs_of(core.graph).dates, path.horizon) - _JUST_BEFORE * path.horizon
+    if not len(dates):
+        return np.empty((0, 2))
+    own = np.arange(len(dates))
+    return _branches(core, path, given, dates, path.states(dates), path.controls(dates))[own, own]
 
 
 def _on_kink(prices: np.ndarray, apart: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.method import Method, MethodClass
 from hcvopt.solvers.refinement.scaling import compartments
-from hcvopt.solvers.selection.kinks.conversion import lifted, lowered
+from hcvopt.solvers.selection.kinks.conversion import Lowered, lifted, lowered
 from hcvopt.solvers.selection.kinks.slacks import Constants, pairs_of, sizes_of, with_slacks
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -24,7 +24,7 @@ _TIGHT = 0.05
 _SHUNNED = 0.05
 # Margins from such branches cost this share of `tol` in all, and none exceeds `tol` by this factor.
 _MARGIN_COST, _WIDEST_MARGIN = 0.15, 10.0
-# A method then works to this share of `tol`, or putting controls on their bounds uses the margin up.
+# A method then works to this share of `tol`, lest snapping to a bound use the margin up.
 _FINER = 0.01
 
 
@@ -78,15 +78,19 @@ class WithSlacks(Relay):
             found = lowered(self.core, guess, self._given)
             allowed = _TIGHT * self.options.tol * size + guess.slack
             if found.penalties.sum() <= allowed:
-                self._burdens = found.burdens
-                withheld = float(np.abs(found.burdens * self._given.margins).sum())
-                return found.path._replace(slack=found.path.slack + withheld)
+                return self._accepted(found, allowed)
             loose = found.penalties > allowed / len(found.penalties)
             if (self._given.weights[loose] >= _LAST_WEIGHT).all():
                 cause = "No policy was found that meets the constraints across an abs, min or max."
                 raise SolveError(cause, "Give a `start` that meets them.", "infeasible", found.path)
             self._raise_weights(loose)
             mesh = mesh._replace(edges=guess.edges)
+
+    def _accepted(self, found: Lowered, allowed: float) -> Path:
+        """What the margins cost counts as an error."""
+        self._burdens = found.burdens
+        slack = found.path.slack + float(np.abs(found.burdens * self._given.margins).sum())
+        return found.path._replace(slack=slack, convex_kinks=found.concavity <= allowed)
 
     def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
         self._method.core = with_slacks(self.core, self._given, guess.decisions)
