@@ -4,7 +4,7 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.error_estimate import path_violation
-from hcvopt.solvers.optimality.hamiltonian import Along, is_flat
+from hcvopt.solvers.optimality.hamiltonian import Along, is_flat, shape_of
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.path import Path
 
@@ -13,6 +13,8 @@ KINDS = ("lower", "upper", "interior", "singular")
 # Cells are cut down to this share of the horizon wherever a control switches.
 FINE = 1 / 512
 _POINTS = 8
+# A control that rides a kink is nearer to it than this share of its own peak.
+_NUDGE = 1e-4
 
 
 def kinds_of(controls: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -39,7 +41,7 @@ def arcs_of(core: Core, path: Path, stepped: bool) -> list[tuple[str, str, float
         flat = is_flat(Along(core, path, GAUSS).parts())
         # Riding a path constraint is not singular: the constraint dictates the control.
         flat &= ~(path_violation(core, path)[0] > -1e-4).any(axis=1, keepdims=True)
-        kinds[(kinds == INTERIOR) & flat[:, None]] = SINGULAR
+        kinds[(kinds == INTERIOR) & flat[:, None] & ~_on_kink(along)] = SINGULAR
     times = np.interp(
         np.arange(kinds[..., 0].size + 1) / _POINTS, range(len(path.edges)), path.edges
     )
@@ -49,6 +51,17 @@ def arcs_of(core: Core, path: Path, stepped: bool) -> list[tuple[str, str, float
             _absorb_flickers(column, times)
         rows += [(name, KINDS[column[a]], times[a], times[b]) for a, b in runs_of(column)]
     return rows
+
+
+def _on_kink(along: Along) -> np.ndarray:
+    """Where H falls toward a control from both sides, as abs(u) makes it at 0."""
+    u = along.controls
+    found = np.zeros(u.shape, bool)
+    for j in np.flatnonzero(shape_of(along.core.graph).bent):
+        nudge = _NUDGE * np.abs(u[..., j]).max() * (np.arange(u.shape[-1]) == j)
+        below, above = (along.parts(u + side * nudge).slope[..., j] for side in (-1, 1))
+        found[..., j] = (below < 0) & (above > 0)
+    return found
 
 
 def _absorb_flickers(kinds: np.ndarray, times: np.ndarray) -> None:

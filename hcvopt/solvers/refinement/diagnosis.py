@@ -122,7 +122,7 @@ def stalled(attempt: Attempt, method: str, options: Options) -> SolveError:
         return oscillating(options.relaxation, attempt.path)
     return SolveError(
         f"The {method} stalls with a relative error near {attempt.error:.1e}.",
-        "Try the other method, or smooth any abs, min or max.",
+        "Give a `start`, or try the other method.",
         "not converged",
     )
 

@@ -13,6 +13,7 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.scaling import AT_REST, compartments
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
 
@@ -83,7 +84,8 @@ class Attempt(NamedTuple):
             errors = np.maximum(errors, lasting)
         # Costates weigh an error by a blend of a kink's slopes, but a replay may meet the steeper.
         near = errors.sum() < _NEARLY * tol and report.violation.max(initial=0) <= PATH_SLACK * tol
-        if near and core.graph.prices_kinks and errors.sum() < replayed_miss() < _UNSTABLE:
+        kinked = core.graph.prices_kinks or forcing(core.graph).feedback_kink
+        if near and kinked and errors.sum() < replayed_miss() < _UNSTABLE:
             errors = np.maximum(errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _blame(report))
         if lost := _faded(core, path, initial):
             unseen = replayed_miss()

@@ -148,6 +148,17 @@ class Allowance:
         finally:
             self.effort = earlier
 
+    @contextmanager
+    def limited_to(self, iterations: int) -> Iterator[None]:
+        """The iteration limit falls after so many more, unless it is nearer already."""
+        earlier = self._options
+        limit = min(self.iterations + iterations, earlier.max_iterations or sys.maxsize)
+        self._options = earlier._replace(max_iterations=limit)
+        try:
+            yield
+        finally:
+            self._options = earlier
+
     def report(self, method: str, objective: float, violation: float) -> None:
         """Say how a long solve is going, unless that was said just now."""
         if time.monotonic() < self._reported + _REPORT_GAP:
@@ -160,6 +171,10 @@ class Allowance:
         else:
             for show in on_progress:
                 show(text)
+
+    def is_spent(self) -> bool:
+        limit = self._options.max_iterations or np.inf
+        return self.iterations >= limit or time.monotonic() > self.deadline
 
     def iterations_left(self, most: int) -> int:
         """How many the next stage may take. Raises SolveError if a limit has been reached."""

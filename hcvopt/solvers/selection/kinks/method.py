@@ -74,9 +74,10 @@ class WithSlacks(Relay):
         mesh = mesh._replace(held=np.hstack([mesh.held, free]))
         guess = lifted(self.core, guess, mesh.edges, self._given, self._last)
         while True:
-            self._last = guess = self._solve_smooth(mesh, guess, allowance)
-            found = lowered(self.core, guess, self._given)
-            allowed = _TIGHT * self.options.tol * size + guess.slack
+            # Each try starts afresh. A loose slack may have ended the epidemic, and would stay so.
+            self._last = smooth = self._solve_smooth(mesh, guess, allowance)
+            found = lowered(self.core, smooth, self._given)
+            allowed = _TIGHT * self.options.tol * size + smooth.slack
             if found.penalties.sum() <= allowed:
                 return self._accepted(found, allowed)
             loose = found.penalties > allowed / len(found.penalties)
@@ -84,7 +85,6 @@ class WithSlacks(Relay):
                 cause = "No policy was found that meets the constraints across an abs, min or max."
                 raise SolveError(cause, "Give a `start` that meets them.", "infeasible", found.path)
             self._raise_weights(loose)
-            mesh = mesh._replace(edges=guess.edges)
 
     def _accepted(self, found: Lowered, allowed: float) -> Path:
         """What the margins cost counts as an error."""
