@@ -30,6 +30,7 @@ REFERENCES = {
     **dict(listed("expected.csv", lambda name: CASES / f"{name}.toml")),
     **dict(listed("general/expected.csv", lambda name: CASES / f"general/{name}.toml")),
     **dict(listed("policies/expected.csv", lambda name: CASES / f"policies/{name}.toml")),
+    **dict(listed("kinks/expected.csv", lambda name: CASES / f"kinks/{name}.toml")),
     **KNOWN,
 }
 RUNS = [(name, method) for name in REFERENCES for method in METHODS]
