@@ -65,8 +65,8 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | float =
                 further = np.maximum(scan(core, along)[1] - 2 * gain, 0.0)
                 priced = path.path_prices.coefficients.any(axis=(1, 2))
                 missed = widths * (further @ GAUSS_WEIGHTS) * ~(active | priced)
-        if core.graph.prices_kinks:
-            gap = gap + widths * (_gain_across_kinks(along, point, violation) @ GAUSS_WEIGHTS)
+        if core.graph.prices_kinks or _on_controls(core.graph).any():
+            gap = gap + widths * _priced_room(along, point, violation, free)
         peaks = np.maximum(_peaks(along.states), noise)
         return Audit(
             integrand @ GAUSS_WEIGHTS - path.accrued,
@@ -95,10 +95,30 @@ def _active(graph: Graph, path: Path, violation: np.ndarray) -> np.ndarray:
     return np.asarray(np.where(_of_kinks(graph), priced, met).any(axis=1))
 
 
-def _gain_across_kinks(along: Along, point: Point, violation: np.ndarray) -> np.ndarray:
-    """Where a cell crosses a kink, each branch has a price even while it is the smaller."""
-    reached = (violation == 0) & _of_kinks(along.core.graph)
-    return (np.abs(along.path_prices * point.excesses) * reached[:, None]).sum(axis=-1)
+@per_graph
+def _on_controls(graph: Graph) -> np.ndarray:
+    paths = graph.of_kind("path")
+    mixed = [not c.equality and ca.depends_on(c.left - c.right, graph.u) for c in paths]
+    return np.array(mixed, bool)
+
+
+def _priced_room(along: Along, point: Point, violation: np.ndarray, free: bool) -> np.ndarray:
+    """By cell, the mean gap in complementarity: a price on a path constraint that leaves room.
+
+    At a junction the price rounds off just as a free control does, which no slope of H shows.
+    Where a cell crosses a kink, each branch has a price even while it is the smaller.
+    """
+    graph, room = along.core.graph, np.maximum(-point.excesses, 0)
+    counted = (_on_controls(graph) & free) | (_of_kinks(graph) & (violation == 0))
+    # What is left everywhere is the optimiser's slack, which no mesh takes up.
+    room -= room.min(axis=(0, 1))
+    gaps = GAUSS_WEIGHTS @ (np.abs(along.path_prices) * room)
+    # A junction before a cell's first point leaves no room there, but a price that starts below 0.
+    first, second = along.path_prices[1:, 0], along.path_prices[1:, 1]
+    rise = (second - first) / (GAUSS[1] - GAUSS[0])
+    below = np.maximum(rise * GAUSS[0] - first, 0)
+    gaps[1:] += np.where(second > first.clip(0), below**2 / rise, 0) * room[:-1, -1] / 6
+    return (gaps * counted).sum(axis=-1)
 
 
 @per_graph

@@ -1,6 +1,7 @@
 """Set each method up for adaptive refinement, a free horizon included."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
 
@@ -35,6 +36,8 @@ FINAL = ("infeasible", "unbounded", "iteration limit", "time limit")
 # From so many states on, dense steps in the unknowns cost less than steps that are dense in them:
 # with controls held over periods, and with controls that are free.
 MANY_STATES, VERY_MANY_STATES = 40, 120
+# The first order crosses a kink in fewer passes than these, and creeps along one that is ridden.
+_PASSES_AT_KINKS = 500
 
 Solver = Callable[[Core, Options, Curve | None, Allowance], Optimum]
 
@@ -52,7 +55,7 @@ def by_sweep(core: Core, options: Options, start: Curve | None, allowance: Allow
             return solver(core, options, start, allowance)
         except SolveError as error:
             proven = solver is not _first_order and error.status in FINAL
-            if proven or error.status.endswith("limit"):
+            if proven or allowance.is_spent():
                 raise
             failure = failure if failure and solver is _first_order else error
     assert failure is not None
@@ -80,7 +83,9 @@ def _first_order(
     if options.relaxation and start is None:
         start = Curve.constant(np.array([0.0, core.horizon]), core.rest)  # As the textbook does.
     initial = initial_guess(core, start)
-    return Refinement(core, options, initial, Sweep(core, options, initial), allowance).run()
+    wary = kinks_of(core) and not options.relaxation
+    with allowance.limited_to(_PASSES_AT_KINKS) if wary else nullcontext():
+        return Refinement(core, options, initial, Sweep(core, options, initial), allowance).run()
 
 
 def by_resuming(core: Core, options: Options, start: Start, allowance: Allowance) -> Optimum | None:

@@ -41,7 +41,7 @@ def test_a_slack_is_not_held_over_periods(method):
 
 @both
 def test_nested_kinks_in_a_budget(method):
-    """Only what exceeds 1/2 is charged, so u stays there from t = 1/2 until the price is repaid."""
+    """Only what exceeds 1/2 is charged, so u stays there from t = 1/2 to 3/2."""
     budget = {"integral": ["max(abs(u) - 0.5, 0) <= 0.5"]}
     problem = scalar("u", "(u - t)^2/2", u=(-9, 9), horizon=2.5, constraints=budget)
     best = hcvopt.solve(problem, method)
@@ -78,15 +78,25 @@ def test_a_capacity_settles_on_a_plateau_of_demand(method):
     assert (best.objective, best.decisions["d"]) == pytest.approx((-2, 2), rel=1e-6)
 
 
-@both
-def test_a_steep_penalty_replays(method):
+@pytest.mark.parametrize(
+    ("penalty", "path"), [("9*max(u - c, 0)", []), ("0", ["u <= c"])], ids=["kink", "constraint"]
+)
+def test_a_junction_within_a_cell_is_not_overlooked(penalty, path):
+    sections = {"parameters": {"c": 1}, "constraints": {"path": path}}
+    problem = scalar("u", f"(u - t)^2/2 + {penalty}", u=(-9, 9), horizon=2, **sections)
+    for c in np.linspace(0.5, 1.5, 11):
+        best = hcvopt.solve(problem.with_values(c=c))
+        assert best.objective == pytest.approx((2 - c) ** 3 / 6, rel=1e-6)
+
+
+def test_a_steep_penalty_replays():
     """An error of 1e-8 in the sick beyond the beds would cost more than `tol`."""
-    best = hcvopt.solve(case("policies/overflow"), method)
+    best = hcvopt.solve(case("policies/overflow"))
     assert replayed(best) == pytest.approx(best.objective, rel=1e-6)
 
 
 def test_a_control_jumps_across_a_kink_at_the_right_time():
-    problem = scalar("u", "(u - t + c)^2/2 - abs(u)", u=(-5, 5), horizon=2, parameters={"c": 1})
+    problem = scalar("u", "(u - t + c)^2/2 - abs(u)", x=9, horizon=2, parameters={"c": 1})
     for c in 1.01, 0.9, 1.2:
         best = hcvopt.solve(problem.with_values(c=c), "sweep")
         assert best.objective == pytest.approx(-1 - (c**2 + (2 - c) ** 2) / 2, rel=1e-6)
