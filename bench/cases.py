@@ -15,7 +15,7 @@ PAPERS = ("tresna", "shah", "moneim", "sunday")
 _POLICIES = Path(__file__).parents[1] / "tests" / "cases" / "policies"
 POLICIES = tuple(sorted(path.stem for path in _POLICIES.glob("*.toml")))
 # The peers also solve this one, which has a cap on a state.
-CONSTRAINED = "bed-cap-2"
+CONSTRAINED = "bed-cap"
 BATCHED_POLICIES = "bed-cap", "yearly-spending"
 TOL, REFERENCE_TOL = 1e-6, 1e-9
 
@@ -50,11 +50,11 @@ def without_kinks(name: str) -> tuple[Problem, ...]:
     """The variants as an expert would restate them for a rival, with the same optima."""
 
     def restated(problem: Problem) -> Problem:
-        if name == "overflow":
+        if name == "overflow":  # The slack counts thousandths of the beds.
             return problem.replace(
-                controls={**problem.controls, "over": [0, 1]},
-                objective={"running": "300*limit*over + N*(wa*a^2 + wb*b^2)"},
-                constraints={"path": ["sick - limit*over <= limit"]},
+                controls={**problem.controls, "over": [0, 10]},
+                objective={"running": "0.3*limit*over + N*(wa*a^2 + wb*b^2)"},
+                constraints={"path": ["sick - 0.001*limit*over <= limit"]},
             )
         if name.startswith("rationed"):  # Supply has a cost, so none is bought beyond demand.
             return problem.replace(

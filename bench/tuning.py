@@ -25,7 +25,7 @@ IPOPT = {
     "sb": "yes",
 }
 _TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
-_MAX_CELLS = 2000
+_MAX_CELLS = 1300
 # The least growth of a mesh, and a power of the cell width than which no error falls faster.
 # Where a constraint starts to bind within a cell, errors fall slowly, and trials are dear.
 _SMOOTH, _CONSTRAINED = (1.1, 6), (1.25, 3)
