@@ -1,8 +1,11 @@
 """The general kernels, compiled once for all models, and the memory that they work in."""
 
 import ctypes
+import os
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from types import FunctionType
@@ -10,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.cache import KERNELS, compiled
+from hcvopt.codegen.cache import KERNELS, compiled, directory
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.fit_layout import DESCENT, OBSERVATION, OBSERVED, SCORING
 from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
@@ -49,6 +52,33 @@ _ENTRIES = {
     "newton step": _Entry("Newton's step", "newton", "step", (NEWTON,), 1, 1),
     "newton trial": _Entry("Newton's line search", "newton", "attempt", (NEWTON,), 1, 2),
 }
+# What a first solve goes on to need. They compile sooner than the sweep, so the wait is short.
+_COMPANIONS, _PATIENCE = {("sweep", 1): ("trace", "simulate")}, 5.0
+
+
+@contextmanager
+def _compiling_apart(kernels: tuple[str, ...]) -> Iterator[None]:
+    """Meanwhile, another process puts these into the cache. If it fails, only time is lost."""
+    if not (kernels and directory() and (os.cpu_count() or 1) > 1) or hasattr(sys, "frozen"):
+        yield
+        return
+    import subprocess
+
+    script = f"from {__name__} import entry; [entry(kernel, 1) for kernel in {kernels}]"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    try:
+        process = subprocess.Popen([sys.executable, "-Pc", script], env=environment, **silent)
+    except (OSError, TypeError):  # An embedded Python may have no executable.
+        yield
+        return
+    try:
+        yield
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_PATIENCE)
+    finally:
+        process.kill()
+        process.wait()
 
 
 def compile_entry(kernel: str, width: int, name: str) -> Any:
@@ -69,8 +99,12 @@ def entry(kernel: str, width: int) -> Callable[..., None]:
     """A kernel as a function of addresses and counts. It runs without the interpreter's lock."""
     own = _ENTRIES[kernel]
     what, source = own.what + f" in {width} lanes" * (width > 1), KERNELS / f"{own.module}.py"
-    content = repr((own, width))
-    at = compiled(what, source, content, lambda name: compile_entry(kernel, width, name))
+
+    def build(name: str) -> Any:
+        with _compiling_apart(_COMPANIONS.get((kernel, width), ())):
+            return compile_entry(kernel, width, name)
+
+    at = compiled(what, source, repr((own, width)), build)
     count = len(own.records) + own.arrays + own.numbers
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(at)
 

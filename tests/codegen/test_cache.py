@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import hcvopt
-from hcvopt.codegen import cache
+from hcvopt.codegen import cache, entries
 
 SCRIPT = """
 import hcvopt
@@ -102,3 +102,12 @@ def test_python_users_are_told_of_general_kernels_only(capsys):
     cache._announce(cache.A_MODEL)
     cache._announce("the sweep")
     assert capsys.readouterr() == ("", "Compiling the sweep. Later runs reuse the result.\n")
+
+
+def test_another_process_can_fill_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("HCVOPT_CACHE", str(tmp_path))
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr(entries, "_PATIENCE", 300)
+    with entries._compiling_apart(("simulate",)):
+        pass
+    assert printed(start(tmp_path)) == [1]  # The model alone.
