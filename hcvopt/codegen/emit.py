@@ -1,18 +1,21 @@
 """Compile tapes with Numba.
 
 A tape enters Numba as an intrinsic, one LLVM vector instruction to an operation. That spares
-type inference, whose cost on long straight-line source grows faster than the model.
+type inference, whose cost on long straight-line source grows faster than the model. So does
+LLVM's own, in the end, and a very long tape becomes a table with a few loops over it.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from numba import cfunc, types
 from numba.core import cgutils
 from numba.core.cgutils import ir
 from numba.extending import intrinsic
 
+from hcvopt.codegen.runs import runs_of
 from hcvopt.codegen.tape import Tape
 from hcvopt_kernels.lanes import OPTIONS, broadcast, llvm_math, vector
 
@@ -22,6 +25,8 @@ _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _INTRINSICS = {"sqrt": "sqrt", "fabs": "fabs", "copysign": "copysign"}
 _INTRINSICS |= {"fmin": "minnum", "fmax": "maxnum"}
+# Straight code runs faster, but beyond so many instructions it takes many seconds to compile.
+LONGEST_STRAIGHT = 20_000
 
 
 def compile_tapes(name: str, tapes: Sequence[Tape], width: int) -> Any:
@@ -31,7 +36,8 @@ def compile_tapes(name: str, tapes: Sequence[Tape], width: int) -> Any:
     def publish(typing: Any, table: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             for i, tape in enumerate(tapes):
-                function = _Emitter(builder.module, f"{name}_{i}", tape, width).function
+                emitter = _Emitter if len(tape.instructions) <= LONGEST_STRAIGHT else _LoopEmitter
+                function = emitter(builder.module, f"{name}_{i}", tape, width).function
                 entry = builder.gep(values[0], [_INDEX(i)])
                 builder.store(builder.ptrtoint(function, _INDEX), entry)
             return context.get_dummy_value()
@@ -53,9 +59,12 @@ class _Emitter:
         self.function.linkage = "internal"
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.values: list[Any] = []
+        self.body(tape)
+        self.builder.ret_void()
+
+    def body(self, tape: Tape) -> None:
         for instruction in tape.instructions:
             self.values.append(self.instruction(*instruction))
-        self.builder.ret_void()
 
     def number(self, value: float) -> ir.Constant:
         return ir.Constant(self.lanes, value)
@@ -156,3 +165,62 @@ class _Emitter:
             bits = builder.shl(builder.bitcast(biased, whole), ir.Constant(whole, 52))
             result = builder.fmul(result, builder.bitcast(bits, self.lanes))
         return result
+
+
+class _LoopEmitter(_Emitter):
+    """One loop for each kind of operation. The registers may be too many for a thread's stack."""
+
+    def body(self, tape: Tape) -> None:
+        builder, plan = self.builder, runs_of(tape)
+        runs, steps, self.numbers = map(self.table, (plan.runs, plan.steps, plan.numbers))
+        size = _INDEX(8 * self.width * plan.registers)
+        memory = self.libc("malloc", cgutils.voidptr_t, size)
+        self.registers = builder.bitcast(memory, self.lanes.as_pointer())
+        with cgutils.for_range(builder, _INDEX(len(plan.runs))) as run:
+            kind, first, last = self.triple(runs, run.index)
+            done = self.function.append_basic_block()
+            choice = builder.switch(kind, done)
+            for code, (operation, detail) in enumerate(plan.kinds):
+                block = self.function.append_basic_block()
+                choice.add_case(_INDEX(code), block)
+                builder.position_at_end(block)
+                with cgutils.for_range(builder, last, start=first) as step:
+                    self.step(operation, detail, *self.triple(steps, step.index))
+                builder.branch(done)
+            builder.position_at_end(done)
+        self.libc("free", ir.VoidType(), memory)
+
+    def step(self, operation: str, detail: int, target: Any, *sources: Any) -> None:
+        builder, home = self.builder, self.registers
+
+        def read(array: Any, entry: Any) -> Any:
+            return builder.load(builder.gep(array, [entry]), align=8)
+
+        if operation in ("const", "shared"):
+            array = self.numbers if operation == "const" else self.function.args[detail]
+            number = read(builder.bitcast(array, _DOUBLE.as_pointer()), sources[0])
+            value = broadcast(builder, number, self.width)
+        elif operation == "load":
+            value = read(self.function.args[detail], sources[0])
+        elif operation == "store":
+            value, home = read(home, sources[0]), self.function.args[detail]
+        else:
+            value = self.apply(operation, *(read(home, source) for source in sources[:detail]))
+        builder.store(value, builder.gep(home, [target]), align=8)
+
+    def table(self, array: np.ndarray) -> Any:
+        module, data = self.function.module, cgutils.make_bytearray(array.tobytes())
+        constant = cgutils.global_constant(module, module.get_unique_name("table"), data)
+        constant.align = 8
+        return self.builder.bitcast(constant, ir.IntType(32).as_pointer())
+
+    def triple(self, table: Any, row: Any) -> list[Any]:
+        builder = self.builder
+        start = builder.gep(table, [builder.mul(row, _INDEX(3))])
+        entries = (builder.load(builder.gep(start, [_INDEX(k)])) for k in range(3))
+        return [builder.zext(entry, _INDEX) for entry in entries]
+
+    def libc(self, name: str, result: ir.Type, argument: Any) -> Any:
+        signature = ir.FunctionType(result, [argument.type])
+        function = cgutils.get_or_insert_function(self.function.module, signature, name)
+        return self.builder.call(function, [argument])

@@ -13,6 +13,8 @@ import numpy as np
 SYMBOLIC_LOCK = threading.RLock()
 
 _BLOCKS = (1, 4, 16, 64, 256)
+# With more outputs than this, seeking their common parts costs more than it ever saves.
+_MOST_SHARED = 20_000
 
 
 class Pointwise:
@@ -24,7 +26,8 @@ class Pointwise:
 
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         packed = ca.densify(ca.vertcat(ca.SX(0, 1), *map(ca.vec, outputs)))
-        self._function = ca.Function("f", [ca.vertcat(*inputs)], [packed], {"cse": True})
+        options = {"cse": packed.numel() <= _MOST_SHARED}
+        self._function = ca.Function("f", [ca.vertcat(*inputs)], [packed], options)
         self._inputs, self._outputs = _slices(inputs), _slices(outputs)
         self._blocks: dict[int, tuple[Any, ...]] = {}
         self._lock = threading.Lock()
