@@ -42,6 +42,16 @@ WARM = {
     "warm_start_slack_bound_frac": 1e-4,
     "warm_start_mult_bound_push": 1e-5,
 }
+# A dense program's factors cost little beside its derivatives, so they are made with care.
+DENSE = {"mumps_scaling": 77, "min_refinement_steps": 1, "fast_step_computation": "no"}
+# Stay near a start that has no multipliers. The usual first barrier would forget it.
+NEAR = {
+    "mu_strategy": "monotone",
+    "mu_init": 1e-5,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    "slack_bound_push": 1e-4,
+}
 _FAILURES = {
     "Infeasible_Problem_Detected": ("IPOPT finds no feasible policy.", "infeasible"),
     "Not_Enough_Degrees_Of_Freedom": ("There are more equalities than controls.", "infeasible"),

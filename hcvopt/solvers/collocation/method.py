@@ -1,5 +1,6 @@
 """Direct collocation on one mesh: scale the problem, call IPOPT, and read off a Path."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.collocation import ipopt
 from hcvopt.solvers.collocation.iterate import Transcribed
-from hcvopt.solvers.collocation.transcription import program
+from hcvopt.solvers.collocation.layout import Layout
+from hcvopt.solvers.collocation.transcription import program, transcribed
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
 from hcvopt.solvers.refinement.method import RadauMethod
@@ -35,6 +37,13 @@ _MARGIN = 1e-8
 # Equalities that may repeat each other become bands of this share of IPOPT's tolerance. Each then
 # has a slack of its own, which keeps their Jacobian's rank full.
 _BAND_SHARE = 1e-3
+# So many states are eliminated, if the rest and their dense sensitivities are no more than this.
+_MANY_STATES, _MOST_KEPT, _MOST_SENSITIVITIES = 100, 2_000, 2**28
+
+
+def is_condensed(core: Core, options: Options) -> bool:
+    """Whether the model has many states, and few unknowns."""
+    return len(core.states) >= _MANY_STATES and (options.periods is not None or not core.controls)
 
 
 class Collocation(RadauMethod):
@@ -67,11 +76,22 @@ class Collocation(RadauMethod):
         problem = Transcribed(core, mesh, scales, self.stretch)
         arguments = problem.start(guess, warm) | {"p": problem.data()}
         arguments |= problem.bounds(self._floors, _MARGIN * cautious, band)
+        before = allowance.iterations
         with ipopt.deferred_interrupts() as interrupts:
             kind = core.graph, core.derivation, problem.layout, cautious
-            solver = program(*kind, tuple(settings.items()))
-            outcome = ipopt.run(solver, arguments, allowance.deadline, interrupts)
-        allowance.iterations += outcome.iterations
+            if self._condenses(problem.layout):
+                # Imported late, as SciPy's sparse matrices are slow to load.
+                from hcvopt.solvers.collocation.condensed import Elimination, run_condensed
+
+                whole = problem.layout, *transcribed(*kind), arguments["x0"], arguments.pop("p")
+                near = self.initial.given and not (warm or self._failures)
+                settings |= ipopt.DENSE | (ipopt.NEAR if near else {})
+                limits = allowance.deadline, interrupts, self._reporter(problem, allowance)
+                outcome = run_condensed(Elimination(*whole), arguments, settings, *limits)
+            else:
+                solver = program(*kind, tuple(settings.items()))
+                outcome = ipopt.run(solver, arguments, allowance.deadline, interrupts)
+        allowance.iterations = before + outcome.iterations
         path, error = problem.path(outcome), outcome.failure()
         if error is None:
             outgrown = (
@@ -85,6 +105,22 @@ class Collocation(RadauMethod):
             error = limit
         error.last_iterate = path
         raise error
+
+    def _condenses(self, layout: Layout) -> bool:
+        """Not after two failures, as the states of an unstable model are best left free."""
+        kept = layout.shape[1] - layout.states.size
+        few = kept <= _MOST_KEPT and kept * layout.shape[1] <= _MOST_SENSITIVITIES
+        return is_condensed(self.core, self.options) and few and self._failures < 2
+
+    def _reporter(
+        self, problem: Transcribed, allowance: Allowance
+    ) -> Callable[[float, np.ndarray], None]:
+        def iterated(cost: float, constraints: np.ndarray) -> None:
+            objective = self.core.graph.sign * cost * problem.scales.cost
+            allowance.report(self.name, objective, constraints.max())
+            allowance.iterations += 1
+
+        return iterated
 
     def _care(self, mesh: Mesh, warm: bool) -> float:
         graph = self.core.graph

@@ -92,7 +92,15 @@ def _terms(graph: Graph, derivation: Derivation, free: bool, convex: bool) -> Te
 def program(
     graph: Graph, derivation: Derivation, layout: Layout, convex: bool, options: tuple
 ) -> ca.Function:
-    """The solver, with `options` as pairs for IPOPT.
+    """The solver, with `options` as pairs for IPOPT."""
+    with SYMBOLIC_LOCK:
+        return solver_of(*transcribed(graph, derivation, layout, convex), dict(options))
+
+
+def transcribed(
+    graph: Graph, derivation: Derivation, layout: Layout, convex: bool
+) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
+    """The program and its derivatives, as `nlp.assembled` gives them.
 
     `convex` hides negative curvature in the controls. No interior optimum has any.
     """
@@ -123,4 +131,4 @@ def program(
             dated = data[:, where.tolist()]
             uses.append(Use(term, columns[where], layout.rows[rows], dated, shared))
         linear = Triplets(down, across, ca.DM(slopes.ravel()))
-        return solver_of(*assembled(layout.shape, parameters, uses, linear), dict(options))
+        return assembled(layout.shape, parameters, uses, linear)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.problem import Problem
+from hcvopt.solvers.collocation.method import is_condensed
 from hcvopt.solvers.entry.solve import require_solvable, solve
 from hcvopt.solvers.optimality.error_estimate import audit, costate_error
 from hcvopt.solvers.optimality.hamiltonian import Along
@@ -24,6 +25,10 @@ _OWN_OPTIONS = {*Options._fields, "start"} - {"method", "periods"}
 _PATIENCE = 1000
 # A check's value and its limit, by name.
 Checks = dict[str, tuple[float, float]]
+_STARTED = (
+    " As the model is large, IPOPT started from the sweep's policy, with its own equations and"
+    " derivatives. That tests this optimum, and does not look for others."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,12 +69,13 @@ def crosscheck(
 
     `sweep` and `collocation` hold further arguments of `solve` for that method. Without any, a
     collocation that fails or ends worse runs again from the sweep's answer, as the reason says.
+    On a large model held over periods it does so at once, unless its `start` is given as None.
     """
     require_solvable(problem, checked(Options(tol=tol, periods=periods)))
     usual = {} if sweep or collocation else {"max_iterations": _PATIENCE}
     alone = _compared(problem, tol, periods, sweep, collocation or usual)
     own, other = alone.sweep, alone.collocation
-    if alone.agree or not usual or not (own and own.converged):
+    if alone.agree or not usual or not (own and own.converged) or _leads(own):
         return alone
     how = "failed"
     if other and other.converged:
@@ -79,6 +85,11 @@ def crosscheck(
     led = _compared(problem, tol, periods, None, {"start": own})
     remark = f" IPOPT started from the sweep's answer for this. From its own start it {how}."
     return replace(led, reason=led.reason + remark) if led.agree else alone
+
+
+def _leads(sweep: Solution | None) -> bool:
+    """Whether collocation would take minutes from its own start, and should take the sweep's."""
+    return sweep is not None and sweep.converged and is_condensed(sweep._core, sweep._options)
 
 
 def _compared(
@@ -91,10 +102,12 @@ def _compared(
     import pandas as pd
 
     found: dict[str, Solution | None] = {"sweep": None, "collocation": None}
-    failures = []
+    failures, remark = [], ""
     for method, given in ("sweep", sweep or {}), ("collocation", collocation or {}):
         if not isinstance(given, Mapping) or given.keys() - _OWN_OPTIONS:
             raise ProblemError(f"{method}: expected a dict of {', '.join(sorted(_OWN_OPTIONS))}.")
+        if _leads(found["sweep"]) and "start" not in given:
+            given, remark = {**given, "start": found["sweep"]}, _STARTED
         try:
             found[method] = solve(problem, method, **{"tol": tol, "periods": periods, **given})
         except SolveError as error:
@@ -112,7 +125,7 @@ def _compared(
     table["passed"] = table["value"] <= table["limit"]
     reason = " ".join(failures) or _verdict(problem, table, solutions)
     agree = not failures and bool(table["passed"].all())
-    return Crosscheck(agree, reason, found["sweep"], found["collocation"], table)
+    return Crosscheck(agree, reason + remark, found["sweep"], found["collocation"], table)
 
 
 def _verdict(problem: Problem, table: "pd.DataFrame", solutions: list[Solution]) -> str:
