@@ -22,7 +22,6 @@ from hcvopt.solvers.selection.kinks.template import kinks_of
 from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 from hcvopt.solvers.sweep.method import Sweep
 from hcvopt.solvers.sweep.newton.method import NewtonSweep
-from hcvopt.solvers.sweep.reduced.method import ReducedSweep
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
@@ -66,7 +65,7 @@ def _sweeps_for(core: Core, options: Options) -> list[Solver]:
     """The first order is quickest on smooth controls, and keeps a state that nearly dies out."""
     if options.relaxation:
         return [_first_order]
-    newton, reduced = partial(optimise, NewtonSweep), partial(optimise, ReducedSweep)
+    newton, reduced = partial(optimise, NewtonSweep), _reduced
     first: list[Solver] = [] if obstacle_to_passes(core) else [_first_order]
     if kinks_of(core) and not is_large(core):
         return [newton, *first]
@@ -75,6 +74,13 @@ def _sweeps_for(core: Core, options: Options) -> list[Solver]:
     if is_large(core):
         return [*first, newton] if options.periods is None else [reduced, newton]
     return [newton, *first] if shape_of(core.graph).affine.any() else [*first, newton]
+
+
+def _reduced(core: Core, options: Options, start: Curve | None, allowance: Allowance) -> Optimum:
+    # Imported late, as small models can do without the wait for SciPy's LAPACK.
+    from hcvopt.solvers.sweep.reduced.method import ReducedSweep
+
+    return optimise(ReducedSweep, core, options, start, allowance)
 
 
 def _first_order(

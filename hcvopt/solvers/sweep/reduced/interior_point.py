@@ -26,6 +26,9 @@ _CORRECTIONS, _HALVINGS, _MAX_STALLS = 3, 20, 4
 _SHIFT_FACTOR, _LEAST_SHIFT = 4.0, 1e-9
 # A stationary point that needs a larger shift may be a saddle.
 _SADDLE_SHIFT = 1e-6
+# Steps that boundaries cut to this share, far from the optimum, show too light a barrier. It is
+# then made so many times heavier, but not for ever.
+_JAMMED, _UNJAMMING, _MAX_UNJAMMINGS = 0.05, 20.0, 8
 # A start keeps at most this far from a bound, in scaled units.
 _PUSH = 0.05
 # The barrier's end leaves no unknown further than this from a bound that holds it.
@@ -85,7 +88,7 @@ class InteriorPoint:
         least = np.where(program.equality, -penalty / 2, weight)
         self.prices = prices.clip(least, penalty / 2)
         self.bound_prices = weight / self.bounds.gaps(self.unknowns)
-        self.slack, self._shift = np.inf, 0.0
+        self.slack, self._shift, self._unjammings = np.inf, 0.0, 0
         # Each unknown's largest slope in any row, and its curvature.
         self._influence = np.full((2, len(start)), np.inf)
 
@@ -93,7 +96,9 @@ class InteriorPoint:
     def violation(self) -> np.ndarray:
         return np.where(self.program.equality, np.abs(self.rows[1:]), self.rows[1:])
 
-    def run(self, gap: float, tolerance: float, most: int, iterated: Callable[[], None]) -> str:
+    def run(
+        self, gap: float, tolerance: np.ndarray, most: int, iterated: Callable[[], None]
+    ) -> str:
         """Close the gap to this, with constraints met to `tolerance`, in at `most` iterations.
 
         Returns the status of a failure, or nothing.
@@ -129,7 +134,7 @@ class InteriorPoint:
         """What rounding may change the barrier function by."""
         return _ROUNDING * (1 + abs(self.rows[0]) + np.abs(self.prices).sum())
 
-    def _tighten(self, last_weight: float, tolerance: float) -> bool:
+    def _tighten(self, last_weight: float, tolerance: np.ndarray) -> bool:
         """Raise the penalty if it is being paid, or else lower the weight. False if neither."""
         _, _, weight, penalty = self.barrier
         paying = (self.violation > tolerance) & (np.abs(self.prices) > penalty / 2)
@@ -171,12 +176,12 @@ class InteriorPoint:
     def _advance(self, newton: Newton) -> bool:
         """Move the unknowns by a line search, and the prices as far as they stay in range."""
         barrier, gaps = self.barrier, self.bounds.gaps(self.unknowns)
-        (excess, room), (above, below) = barrier.slacks(self.rows), self._margins()
+        room, (above, below) = barrier.slacks(self.rows)[1], self._margins()
         rises, widenings = newton.jacobian @ newton.step, self.bounds.changes(newton.step)
         prices = barrier.prices(self.rows) - self.prices + newton.stiffness * rises
         bound_prices = (barrier.weight - self.bound_prices * (gaps + widenings)) / gaps
         freed = (barrier.weight - room * (below + prices)) / below
-        length = min(_reach(gaps, widenings), _reach(room, freed), _reach(excess, freed + rises))
+        length = min(_reach(gaps, widenings), _reach(room, freed))
         if not self._search(newton, length, rises):
             self.program.rows(self.unknowns)
             self._shift = max(self._shift, _SADDLE_SHIFT) * _SHIFT_FACTOR**4
@@ -188,6 +193,10 @@ class InteriorPoint:
         # Rounding must not put a price on the penalty itself.
         most = (1 - _ROUNDING) * barrier.penalty
         self.prices = (self.prices + share * prices).clip(-most, most)
+        jammed = length < _JAMMED and _UNJAMMING * barrier.weight * self._terms < newton.promise
+        if jammed and self._unjammings < _MAX_UNJAMMINGS:
+            self.barrier = barrier._replace(weight=_UNJAMMING * barrier.weight)
+            self._unjammings += 1
         return True
 
     def _search(self, newton: Newton, length: float, rises: np.ndarray) -> bool:

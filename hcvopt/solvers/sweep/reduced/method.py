@@ -91,7 +91,8 @@ class ReducedSweep:
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         """Over periods, the derivatives of a coarser mesh are tried first, as they cost less."""
         exact, sketch = Transcription(self.core, mesh), self._sketch
-        if sketch and sketch.shooting.shape == exact.shooting.shape and not np.isnan(guess.cost):
+        alike = sketch and sketch.shooting.shape == exact.shooting.shape
+        if sketch and alike and sketch.core is self.core and not np.isnan(guess.cost):
             try:
                 return self._optimum(exact, sketch, guess, size, allowance)
             except SolveError as error:
@@ -112,11 +113,11 @@ class ReducedSweep:
     ) -> Path:
         start, tol = exact.unknowns_of(guess.controls, guess.decisions), self.options.tol
         program = ScaledProgram(exact, start, size, sketch)
-        units = size / program.sizes
+        size, units = program.sizes[0], program.sizes[0] / program.sizes
         gap, prices = _GIVEN_GAP if self.initial.given else _COLD_GAP, None
         if not np.isnan(guess.cost):
             along = guess.path_prices(points_in(exact.mesh.edges, SIMPSON))
-            prices = np.append(guess.prices, along) / units[1:]
+            prices = np.append(guess.prices, along[exact.path_rows >= 0]) / units[1:]
             rows = program.rows(program.scaled(start))
             surprise = abs(rows[0] - guess.cost / size) + np.abs(prices * rows[1:]).sum()
             gap = float(np.fmin(max(_WARM_SHARE * surprise, _WARM_GAP), _GIVEN_GAP))
@@ -125,7 +126,9 @@ class ReducedSweep:
         def iterated() -> None:
             allowance.iterations_left(1)
             objective = self.core.graph.sign * solver.rows[0] * size
-            allowance.report(self.name, objective, solver.violation.max(initial=0))
+            allowance.report(
+                self.name, objective, (solver.violation / program.weights[1:]).max(initial=0)
+            )
             allowance.iterations += 1
 
         def path() -> Path:
@@ -133,9 +136,10 @@ class ReducedSweep:
             found = path_of(exact, unknowns, np.append(1.0, solver.binding_prices()) * units)
             return found._replace(slack=solver.slack * size)
 
+        tolerances = _VIOLATION_SHARE * tol * program.weights
         most = _MAX_SKETCHED if sketch else _MAX_ITERATIONS
         try:
-            status = solver.run(_GAP_SHARE * tol, _VIOLATION_SHARE * tol, most, iterated)
+            status = solver.run(_GAP_SHARE * tol, tolerances[1:], most, iterated)
         except SolveError as error:
             error.last_iterate = path()
             raise

@@ -6,10 +6,12 @@ from hcvopt.solvers.sweep.reduced.transcription import Transcription
 
 # The terms of a row may all vanish. Its size is at least this share of what an unknown moves it.
 _LEAST_SIZE = 1e-3
+# A path constraint weighs as much as so many other rows, on any mesh.
+_PATH_WEIGHT = 3.0
 
 
 class ScaledProgram:
-    """Unknowns are in units of their ranges, and rows of their sizes at the start.
+    """Unknowns are in units of their ranges. A row is `weights` times its share of its own size.
 
     A `sketch` has the same unknowns and rows on a coarser mesh, and lends its Jacobian and Hessian.
     The rows and the Lagrangian's gradient stay exact, so the optimum is the fine mesh's own.
@@ -19,30 +21,38 @@ class ScaledProgram:
         self, exact: Transcription, start: np.ndarray, size: float, sketch: Transcription | None
     ) -> None:
         self.exact, self._sketch, self._at = exact, sketch or exact, start.copy()
-        low, high = exact.bounds
+        self.equality, (low, high) = exact.equality, exact.bounds
         self._free = np.flatnonzero(low < high)
-        self._units = np.where(high - low < np.inf, high - low, self._magnitudes())[self._free]
+        shooting = self._sketch.shooting
+        terms = shooting.rows(self._at)[1] / 2
+        slopes = np.abs(shooting.derivatives(np.ones(len(terms)))[0])
+        natural = self._natural_units(terms, slopes)
+        self._units = np.where(high - low < np.inf, high - low, natural)[self._free]
         self.low, self.high = self.scaled(low), self.scaled(high)
-        self.equality = exact.equality
-        self.sizes = self._row_sizes()
-        self.sizes[0] = size
+        moved = np.nan_to_num(slopes[:, self._free] * self._units, posinf=0).max(axis=1, initial=0)
+        self.sizes = self._row_sizes(np.fmax(terms, _LEAST_SIZE * moved))
+        self.sizes[0] = max(size, _LEAST_SIZE * moved[0])
+        self.weights = np.ones(len(terms))
+        self.weights[1 + len(exact.dated.end) :] = _PATH_WEIGHT / len(exact.spans)
+        self.sizes /= self.weights
 
-    def _magnitudes(self) -> np.ndarray:
-        """Of each decision, and of each control over the whole horizon."""
-        found, columns = np.abs(self._at), self.exact.columns
+    def _natural_units(self, terms: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """A control's largest value. A decision's own, or enough to matter in a constraint."""
+        found, columns, count = np.abs(self._at), self.exact.columns, self.exact.decisions
         found[columns] = found[columns].max(axis=(0, 1))
+        leverage = (slopes[1:, :count] / np.where(terms > 0, terms, np.inf)[1:, None]).max(
+            axis=0, initial=0
+        )
+        found[:count] = np.fmax(found[:count], 1 / np.where(leverage > 0, leverage, 1.0))
         return np.maximum(found, 1.0)
 
-    def _row_sizes(self) -> np.ndarray:
-        shooting, exact = self._sketch.shooting, self.exact
-        sizes = shooting.rows(self._at)[1] / 2
-        jacobian = shooting.derivatives(np.ones(len(sizes)))[0][:, self._free]
-        moved = np.abs(jacobian * self._units).max(axis=1, initial=0)
-        sizes = np.nan_to_num(np.fmax(sizes, _LEAST_SIZE * moved), posinf=0)
-        spans = exact.spans[..., None]
-        peaks = (sizes[exact.path_rows] / spans).max(axis=(0, 1))
-        sizes[exact.path_rows] = np.where(peaks > 0, peaks, 1.0) * spans
-        return np.where(sizes > 0, sizes, 1.0)
+    def _row_sizes(self, sizes: np.ndarray) -> np.ndarray:
+        """A path constraint has one size at all times."""
+        rows, spans = self.exact.path_rows, self.exact.spans[..., None]
+        sizes = np.append(np.nan_to_num(sizes, posinf=0), 0.0)
+        peaks = (sizes[rows] / spans).max(axis=(0, 1))
+        sizes[rows] = np.where(peaks > 0, peaks, 1.0) * spans
+        return np.where(sizes > 0, sizes, 1.0)[:-1]
 
     def scaled(self, unknowns: np.ndarray) -> np.ndarray:
         return unknowns[self._free] / self._units

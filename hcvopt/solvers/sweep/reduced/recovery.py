@@ -24,7 +24,7 @@ def path_of(program: Transcription, unknowns: np.ndarray, prices: np.ndarray) ->
         Curve.through(edges, SIMPSON, unknowns[program.columns]),
         Curve.through(edges, ENDS, costates),
         prices[1 : 1 + dated],
-        Curve.through(edges, SIMPSON, prices[program.path_rows]),
+        Curve.through(edges, SIMPSON, np.append(prices, 0.0)[program.path_rows]),
         float(cost),
         _accrued(program, steps, prices),
         decisions=unknowns[: program.decisions],

@@ -1,7 +1,7 @@
 """A problem on one mesh as a dense program: RK4 steps from the unknowns to the rows.
 
 The unknowns are the decisions, then the controls' values in order of time. The rows are the cost,
-those of the integral and terminal constraints, then each path constraint at three points a cell.
+those of the integral and terminal constraints, then the path constraints at points of each cell.
 """
 
 from enum import IntEnum
@@ -12,14 +12,14 @@ import numpy as np
 
 from hcvopt.codegen.circuit import Circuit, Listing
 from hcvopt.model.core import Core
-from hcvopt.model.graph import SYMBOLIC_LOCK, Graph
+from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.solvers.sweep.reduced.shooting import Shooting
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in, quadrature
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.rows import rows_of
 
 # Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
-POINT = [0, 1, 1, 2]
+_POINT = [0, 1, 1, 2]
 _LEAD = np.array([0.5, 0.5, 1.0, 0.0])
 _WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
 _UNREAD = -1
@@ -32,6 +32,7 @@ class Part(IntEnum):
     STEP = 1  # the rates; the running cost, each integrand, both sides of each path constraint
     DATE = 2  # the terminal cost, and both sides of each terminal constraint
     LIMIT = 3  # the right side of each integral constraint
+    END = 4  # both sides of each path constraint, as a step's last stage is only near its end
 
 
 class Stages(NamedTuple):
@@ -65,6 +66,7 @@ def _listings(core: Core) -> list[Listing]:
         ),
         Part.DATE: (none, [graph.sign * graph.terminal, *_sides(graph, "terminal")]),
         Part.LIMIT: (none, integrals[1::2]),
+        Part.END: (none, _sides(graph, "path")),
     }
     inputs, listings = ca.vertcat(graph.x, graph.u, decisions, graph.t, graph.w), []
     for rates, readings in parts.values():
@@ -88,12 +90,35 @@ def circuit_of(core: Core) -> Circuit:
     return kept[1]
 
 
+@per_graph
+def _continuous(graph: Graph) -> np.ndarray:
+    """Which path constraints cannot jump from one cell to the next."""
+    signals = ca.vertcat(graph.t, graph.u, graph.w)
+    free = [not ca.depends_on(c.left - c.right, signals) for c in graph.of_kind("path")]
+    return np.array(free, bool)
+
+
+def _constrained_points(graph: Graph, mesh: Mesh) -> np.ndarray:
+    """Where each path constraint has a row, (cells, 3, paths).
+
+    RK4 knows the states only roughly in the middle of a cell, so only free controls need one there.
+    """
+    found = np.ones((len(mesh.held), 3, len(graph.of_kind("path"))), bool)
+    found[mesh.held.all(axis=1), 1] = False
+    # Only a decision can move the initial state.
+    found[bool(graph.decisions) :, 0, _continuous(graph)] = False
+    return found
+
+
 class Transcription:
-    """`columns` (cells, 3, controls) and `path_rows` (cells, 3, paths) number each point's."""
+    """`columns` (cells, 3, controls) and `path_rows` (cells, 3, paths) number each point's.
+
+    A point without a row has -1. A path row is its constraint times the point's `spans`.
+    """
 
     def __init__(self, core: Core, mesh: Mesh) -> None:
         self.core, self.mesh, self.dated = core, mesh, rows_of(core)
-        graph, cells = core.graph, len(mesh.held)
+        graph = core.graph
         self.decisions = len(graph.decisions)
         self.columns = self.decisions + _in_order_of_time(mesh.variables())
         size = max(self.decisions, self.columns.max(initial=-1) + 1)
@@ -101,11 +126,12 @@ class Transcription:
         self.bounds[:, : self.decisions] = core.decision_bounds
         self.bounds[:, self.columns] = np.array(core.bounds)[:, None, None]
 
-        paths, first = graph.of_kind("path"), 1 + len(self.dated.constraint)
-        self.path_rows = first + np.arange(3 * cells * len(paths)).reshape(cells, 3, len(paths))
-        # The time that each point stands for, by which its path rows are weighted.
+        paths, points = graph.of_kind("path"), _constrained_points(graph, mesh)
+        self.path_rows = np.full(points.shape, _UNREAD)
+        self.path_rows[points] = 1 + len(self.dated.constraint) + np.arange(points.sum())
         self.spans = mesh.widths[:, None] * quadrature(SIMPSON)
-        kinds = [graph.constraints[i] for i in self.dated.constraint] + [*paths] * (3 * cells)
+        kinds = [graph.constraints[i] for i in self.dated.constraint]
+        kinds += [paths[i] for i in np.nonzero(points)[2]]
         self.equality = np.array([constraint.equality for constraint in kinds], bool)
         self.shooting = Shooting(circuit_of(core), *self._plan(), (1 + len(kinds), size))
 
@@ -138,14 +164,15 @@ class Transcription:
 
     def _steps(self) -> Stages:
         widths, integrals = self.mesh.widths, len(self.core.graph.of_kind("integral"))
-        cell, point = np.repeat(np.arange(len(widths)), 4), np.tile(POINT, len(widths))
+        cell, point = np.repeat(np.arange(len(widths)), 4), np.tile(_POINT, len(widths))
         sums = np.full((len(widths), 1 + integrals), _UNREAD)
         sums[:, 0] = 0
         spans = zip(self.dated.constraint, *self.dated.edges_in(self.mesh.edges), strict=True)
         for row, (constraint, first, last) in enumerate(spans, 1):
             if constraint < integrals:
                 sums[first:last, 1 + constraint] = row
-        rows = np.hstack([sums[cell], np.repeat(self.path_rows[cell, point], 2, axis=1)])
+        paths = np.where(point[:, None] < 2, self.path_rows[cell, point], _UNREAD)
+        rows = np.hstack([sums[cell], np.repeat(paths, 2, axis=1)])
         lead, weight = (np.outer(widths, shares).ravel() for shares in (_LEAD, _WEIGHT))
         return Stages(Part.STEP, cell, point, lead, weight, rows)
 
@@ -159,12 +186,14 @@ class Transcription:
         tables = {
             Part.DATE: np.column_stack([cost, np.repeat(at_ends[:, integrals:], 2, axis=1)]),
             Part.LIMIT: at_ends[:, :integrals],
+            Part.END: np.repeat(self.path_rows[:, 2], 2, axis=1),
         }
         groups = []
         for part, rows in tables.items():
             cell = np.flatnonzero((rows != _UNREAD).any(axis=1))
             ones = np.ones(len(cell), int)
-            groups.append(Stages(part, cell, 2 * ones, 0 * ones, ones, rows[cell]))
+            weight = self.spans[cell, 2] if part == Part.END else ones
+            groups.append(Stages(part, cell, 2 * ones, 0 * ones, weight, rows[cell]))
         return groups
 
 

@@ -29,7 +29,7 @@ class Program:
 
 def solved(program, start):
     solver = InteriorPoint(program, np.array(start, float), None, 0.1)
-    return solver.run(1e-11, 1e-8, 200, lambda: None), solver
+    return solver.run(1e-11, np.array(1e-8), 200, lambda: None), solver
 
 
 def test_hock_and_schittkowski_71():
