@@ -201,3 +201,9 @@ def levels_within(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     levels = np.array([rest, (top + bottom) / 2, top, bottom])
     distinct = dict.fromkeys(map(tuple, levels.tolist()))
     return np.array(list(distinct)).reshape(len(distinct), len(low))
+
+
+def with_quarters(levels: np.ndarray) -> np.ndarray:
+    """These levels, and two more between their extremes, where suppression often begins to pay."""
+    low, high = levels.min(axis=0), levels.max(axis=0)
+    return np.vstack([levels, (3 * low + high) / 4, (low + 3 * high) / 4])

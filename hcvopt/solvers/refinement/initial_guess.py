@@ -8,7 +8,7 @@ import numpy as np
 
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels
+from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels, with_quarters
 from hcvopt.solvers.simulation.integrate import breakdown, integrate, plan_segments, scenario_rows
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.path import Path
@@ -78,7 +78,7 @@ def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
     if not core.graph.decisions:
         return _best_policy(core, None)
     guesses, failure = [], None
-    for decisions in _spread(levels_within(*core.decision_bounds)):
+    for decisions in with_quarters(levels_within(*core.decision_bounds)):
         try:
             guesses.append(_best_policy(core.with_decisions(decisions), None))
         except ProblemError as error:  # There is no steady start under these.
@@ -122,12 +122,6 @@ def _if_better(core: Core, decisions: np.ndarray, guess: InitialGuess) -> Initia
     return None
 
 
-def _spread(levels: np.ndarray) -> np.ndarray:
-    """These levels, and two more between their extremes."""
-    low, high = levels.min(axis=0), levels.max(axis=0)
-    return np.vstack([levels, (3 * low + high) / 4, (low + 3 * high) / 4])
-
-
 def _best(violations: np.ndarray, costs: np.ndarray) -> int:
     """The cheapest of those that come nearest to meeting the constraints."""
     nearest = violations <= _NEARLY_AS_FEASIBLE * violations.min()
@@ -137,7 +131,9 @@ def _best(violations: np.ndarray, costs: np.ndarray) -> int:
 def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     values, n = core.values, len(core.states)
     start = start and start.stretched(values[-1])
-    levels = _spread(trial_levels(core)) if start is None else np.zeros((1, len(core.controls)))
+    levels = (
+        with_quarters(trial_levels(core)) if start is None else np.zeros((1, len(core.controls)))
+    )
     plan, rows = plan_segments(core, start), scenario_rows(core, levels)
     trail_size = _TRAIL + 2 * len(plan.segments)
     runs = integrate(core, plan, rows, _TOL, trail=trail_size, stiff_ahead=_STIFF_AHEAD)

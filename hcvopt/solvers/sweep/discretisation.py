@@ -8,7 +8,7 @@ import numpy as np
 from hcvopt.codegen.entries import address, entry, workspace
 from hcvopt.codegen.rk4 import sweep_model
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels
+from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels, with_quarters
 from hcvopt.solvers.optimality.probes import probes_of
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in
 from hcvopt.solvers.trajectories.forcing import forcing
@@ -153,7 +153,7 @@ class Sweeper:
     ) -> None:
         self.graph, self.levels, self.stride = core.graph, levels, levels[-1].size
         self.columns = RESULT_SIZE + len(self.graph.of_kind("integral", "terminal"))
-        starts = trial_levels(core)
+        starts = with_quarters(trial_levels(core))
         probes, descents = probes_of(core) if scan else (np.empty(0), 0)
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents

@@ -228,3 +228,17 @@ def test_a_constraint_with_room_to_spare_has_no_price(running):
     )
     assert verdict.agree, verdict.reason
     assert verdict.collocation.shadow_prices.tolist() == [0]
+
+
+@pytest.mark.parametrize("method", ["sweep", "collocation"])
+def test_suppression_is_found_where_only_a_firm_constant_policy_hints_at_it(method):
+    """Of no distancing, half and all, none is cheapest, and leads to mitigation at 1298.3."""
+    school = hcvopt.Problem(
+        horizon=14,
+        states={"S": 762, "I": 1},
+        controls={"u": (0, 0.6)},
+        definitions={"cases": "(1 - u)*1.7256083*S*I/763"},
+        dynamics={"S": "-cases", "I": "cases - 0.53653378*I"},
+        objective={"running": "I + 300*u^2"},
+    )
+    assert hcvopt.solve(school, method).objective == pytest.approx(1164.044, rel=2e-6)
