@@ -24,8 +24,9 @@ _TIGHT = 0.05
 _SHUNNED = 0.05
 # Margins from such branches cost this share of `tol` in all, and none exceeds `tol` by this factor.
 _MARGIN_COST, _WIDEST_MARGIN = 0.15, 10.0
-# A method then works to this share of `tol`, lest snapping to a bound use the margin up.
-_FINER = 0.01
+# Putting controls on their bounds may use a margin up, on any mesh. So each solve with one works
+# to this share of the last one's tolerance, down to this share of `tol`.
+_FINER, _FINEST = 0.1, 1e-4
 
 
 class Relay:
@@ -56,6 +57,7 @@ class WithSlacks(Relay):
         self._burdens, margins = np.zeros((2, len(sizes), 2))
         self._given = Constants(sizes, weights, margins, 1.0, core.horizon)
         self._last: Path | None = None
+        self._share = 1.0
         guess = lifted(core, initial.path(core), initial.states.edges, self._given, None)
         # A loose slack could drain a compartment below zero, and profit by it.
         known = compartments(core, initial)
@@ -94,8 +96,8 @@ class WithSlacks(Relay):
 
     def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
         self._method.core = with_slacks(self.core, self._given, guess.decisions)
-        share = _FINER if self._given.margins.any() else 1.0
-        self._method.options = self.options._replace(tol=share * self.options.tol)
+        self._share = max(_FINER * self._share, _FINEST) if self._given.margins.any() else 1.0
+        self._method.options = self.options._replace(tol=self._share * self.options.tol)
         try:
             return self._method.solve(mesh, guess, self._given.cost, allowance)
         except SolveError as error:
