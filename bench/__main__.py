@@ -10,7 +10,7 @@ from bench.results import Results, measure
 from bench.targets import targets
 from hcvopt.cli.printing import print_rows
 
-_SHOWN = "seconds", "error", "items", "accurate"
+_SHOWN = "seconds", "error", "items", "accurate", "targets"
 
 
 def _noted(key: str, value: str | float) -> str:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from itertools import cycle, product
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -16,6 +17,7 @@ import pandas as pd
 
 import hcvopt
 from bench.peers.fitters import ScipyFit
+from bench.targets import Target
 from bench.timing import cpu_seconds
 from hcvopt.cli.printing import print_rows, print_table
 from tests.fits import CASES, fit_case, measure_of
@@ -47,7 +49,7 @@ def scipy_seconds(name: str) -> tuple[float, str]:
     return min(found.values(), default=(np.nan, "never reaches it"))
 
 
-def check_speed() -> bool:
+def speed() -> Iterator[Target]:
     rows = []
     for name, case in CASES.items():
         key = measure_of(name)
@@ -58,11 +60,11 @@ def check_speed() -> bool:
     head = "case", "worst error", "fit, ms", "SciPy, ms", "times faster", "SciPy's setting"
     print_rows(head, [(r[0], *(float(f"{x:.3g}") for x in r[1:5]), r[5]) for r in rows], "Fits")
     mean = geometric_mean(row[4] for row in rows if row[4] > 0)
-    print(f"Geometric mean: {mean:.1f} times faster (target 20).")
-    return mean >= 20 and max(row[1] for row in rows) <= WITHIN
+    assert max(row[1] for row in rows) <= WITHIN
+    yield Target("A warm `fit` against one start of SciPy's, geometric mean", "≥", 20, mean)
 
 
-def check_draws() -> bool:
+def draws() -> Iterator[Target]:
     """ArviZ counts the effective draws of both."""
     import arviz
 
@@ -84,9 +86,9 @@ def check_draws() -> bool:
     theirs = effective(dict(zip(found.values.index, chains.T, strict=True))) / seconds
     print(
         f"Effective draws a second: {ours:,.0f}, and {theirs:,.0f} by emcee over {rival.method} "
-        f"at {rival.tol:g}: {ours / theirs:,.0f} times as many (target 300)."
+        f"at {rival.tol:g}."
     )
-    return ours >= 300 * theirs
+    yield Target("Effective draws a second against emcee over `solve_ivp`", "≥", 300, ours / theirs)
 
 
 def study_data(seed: int = 0) -> pd.DataFrame:
@@ -119,7 +121,7 @@ def process_seconds(script: str, cache: str) -> float:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
-def check_study() -> bool:
+def study() -> Iterator[Target]:
     """Whole processes: the first with an empty cache, so that it compiles all that it needs."""
     with TemporaryDirectory() as folder:
         study_data().to_csv(path := str(Path(folder, "data.csv")), index=False)
@@ -128,17 +130,17 @@ def check_study() -> bool:
         first, later = (process_seconds(script, folder) / unit for _ in range(2))
         table = fit_study(path).table.assign(truth=pd.Series(TRUTH))
     print_table(table, "The elimination study")
-    print(f"Over the import's {unit:.2f} s: {first:.0f} at first (target 60), then {later:.0f}.")
+    print(f"Over the import's {unit:.2f} s: {first:.0f} at first, then {later:.0f}.")
     # Twice the interval's reach is four standard errors.
     near = (table["estimate"] - table["truth"]).abs() <= table["high"] - table["low"]
-    return first <= 60 and bool(near.all())
+    assert near.all()
+    yield Target("Five parameters of the study: time over the import's", "≤", 60, first)
 
-
-CHECKS = {"speed": check_speed, "draws": check_draws, "study": check_study}
 
 if __name__ == "__main__":
-    if not CHECKS.keys() >= set(sys.argv[1:]):
+    parts = {part.__name__: part for part in (speed, draws, study)}
+    if not parts.keys() >= set(sys.argv[1:]):
         sys.exit(__doc__)
     warnings.simplefilter("ignore")
-    met = [CHECKS[name]() for name in sys.argv[1:] or CHECKS]
-    sys.exit(not all(met))
+    found = [target for name in sys.argv[1:] or parts for target in parts[name]()]
+    print_rows(None, [target.row() for target in found], "Targets")

@@ -7,17 +7,17 @@ import subprocess
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from bench.cases import PAPERS
+from bench.cases import BATCHED_POLICIES, CONSTRAINED, PAPERS, POLICIES
 from bench.formats import duration, error, figure, table
 from bench.peers.roster import PEERS, YAPSS_PYTHON
 from bench.plot import work_precision
 from bench.results import Results
-from bench.targets import mean_speedup, targets
+from bench.targets import mean_speedup, policy_speedup, speedup_over_best, targets
 from hcvopt.io.output import write_text
 from hcvopt.io.plots import save_figure
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-_LIBRARIES = "hcvopt numba casadi numpy pandas scipy heyoka rockit-meco"
+_LIBRARIES = "hcvopt numba casadi numpy pandas scipy heyoka rockit-meco libroadrunner emcee"
 _SOLVERS = {
     "sweep[{}]": "hcvopt sweep",
     "tables[{}]": "hcvopt sweep, and reading its three tables",
@@ -25,6 +25,8 @@ _SOLVERS = {
     "baseline[{}]": "baseline",
     **{f"peer[{key}-{{}}]": label for key, label in PEERS.items()},
 }
+_RIVALS = list(_SOLVERS)[3:]
+_COMPARED = *PAPERS, CONSTRAINED
 _OTHERS = {
     "sweep[abdullahi]": "`abdullahi`, sweep",
     "collocation[abdullahi]": "`abdullahi`, collocation",
@@ -34,6 +36,11 @@ _OTHERS = {
     "batch[2]": "`solve_batch` on two threads, a scenario",
     "batch_singly": "`solve` on 500 of those scenarios, each",
     "batch_baseline": "The baseline on 40 of them, each",
+    **{
+        f"policy_{key}[{name}]": f"`{name}`, {label}"
+        for name in BATCHED_POLICIES
+        for key, label in (("batch", "a scenario of 1,000 in a batch"), ("singly", "singly"))
+    },
     "simulate_batch": "`simulate_batch`, a scenario",
     "simulate_heyoka": "heyoka in batch mode, a scenario",
     "simulate_scipy": "`solve_ivp` on 100 of them, each",
@@ -56,7 +63,7 @@ _SCALING = {
 
 def rewrite(results: Results, page: Path = PAGE) -> None:
     text = page.read_text("utf-8")
-    for section in _machine, _targets, _solves, _settings, _others, _scaling, _kernel:
+    for section in _machine, _targets, _solves, _settings, _constrained, _others, _scaling, _kernel:
         name = section.__name__.lstrip("_")
         before, _, after = re.split(
             f"(?<=<!-- {name} -->)(.*)(?=<!-- /{name} -->)", text, flags=re.S
@@ -91,28 +98,47 @@ def _timed(results: Results, name: str) -> str:
     return results.absent.get(name) or duration(results.seconds(name))
 
 
-def _solves(results: Results) -> str:
-    def cell(name: str) -> str:
-        achieved = f" ({error(results.fact(name, 'error'))})" * (name not in results.absent)
-        return _timed(results, name) + achieved
+def _achieved(results: Results, name: str) -> str:
+    achieved = f" ({error(results.fact(name, 'error'))})" * (name not in results.absent)
+    return _timed(results, name) + achieved
 
+
+def _setting(results: Results, name: str) -> str:
+    if name in results.absent or name not in results.facts:
+        return "–"
+    return f"{results.fact(name, 'setting')}; {duration(results.fact(name, 'build'))}"
+
+
+def _solves(results: Results) -> str:
     def row(pattern: str, label: str) -> tuple[str, ...]:
         ratio = figure(mean_speedup(results, pattern, "sweep[{}]"), "×")
-        return label, *(cell(pattern.format(name)) for name in PAPERS), ratio
+        return label, *(_achieved(results, pattern.format(name)) for name in _COMPARED), ratio
 
-    header = "Time (achieved error)", *(f"`{name}`" for name in PAPERS), "Over the sweep's"
-    return table(header, (row(*solver) for solver in _SOLVERS.items()))
+    header = "Time (achieved error)", *(f"`{name}`" for name in _COMPARED), "Over the sweep's"
+    best = figure(speedup_over_best(results, _RIVALS))
+    return (
+        f"{table(header, (row(*solver) for solver in _SOLVERS.items()))}\n\n"
+        f"Against whichever rival is fastest on each paper, the sweep is {best} times as fast."
+    )
 
 
 def _settings(results: Results) -> str:
-    def cell(name: str) -> str:
-        if name in results.absent:
-            return "–"
-        return f"{results.fact(name, 'setting')}; {duration(results.fact(name, 'build'))}"
+    rows = (
+        (_SOLVERS[key], *(_setting(results, key.format(name)) for name in _COMPARED))
+        for key in _RIVALS
+    )
+    return table(("Mesh, tolerance; build time", *(f"`{name}`" for name in _COMPARED)), rows)
 
-    rivals = list(_SOLVERS.items())[3:]
-    rows = ((label, *(cell(key.format(name)) for name in PAPERS)) for key, label in rivals)
-    return table(("Mesh, tolerance; build time", *(f"`{name}`" for name in PAPERS)), rows)
+
+def _constrained(results: Results) -> str:
+    def row(name: str) -> tuple[str, ...]:
+        fatrop, ratio = f"peer[fatrop-{name}]", figure(policy_speedup(results, name), "×")
+        keys = f"sweep[{name}]", f"collocation[{name}]", fatrop
+        times = (_achieved(results, key) for key in keys)
+        return f"`{name}`", *times, ratio, _setting(results, fatrop)
+
+    header = "Time (achieved error)", "Sweep", "Collocation", "Fatrop", "Sweep against the faster"
+    return table((*header, "Fatrop's mesh, tolerance; build time"), map(row, POLICIES))
 
 
 def _others(results: Results) -> str:

@@ -9,7 +9,7 @@ import sys
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 import hcvopt
+from bench.targets import Target
 from bench.timing import cpu_seconds
 from hcvopt.cli import main as command
 from hcvopt.cli.printing import print_rows
@@ -204,7 +205,7 @@ def time_model(path: Path, horizon: float) -> tuple[float, float, float, float]:
     )
 
 
-def check_speed(folder: Path) -> bool:
+def speed(folder: Path) -> Iterator[Target]:
     models = pd.read_csv(folder / "expected.csv").groupby("file")["horizon"].first()
     rows = []
     for file, horizon in models.items():
@@ -213,8 +214,14 @@ def check_speed(folder: Path) -> bool:
     single, batched = (geometric_mean(row[column] for row in rows) for column in (2, 4))
     head = "model", "one, µs", "times faster", "in a batch, µs", "times faster"
     print_rows(head, [(file, *(float(f"{x:.3g}") for x in rest)) for file, *rest in rows], "Speed")
-    print(f"Geometric means: {single:.2f} times faster (target 1); in a batch {batched:.1f} (10).")
-    return single >= 1 and batched >= 10
+    yield Target("A warm `simulate` against libRoadRunner, geometric mean", "≥", 1, single)
+    yield Target("`simulate_batch` against libRoadRunner, geometric mean", "≥", 10, batched)
+
+
+def check_speed(folder: Path) -> bool:
+    found = list(speed(folder))
+    print_rows(None, [target.row() for target in found], "Targets")
+    return all(target.verdict == "met" for target in found)
 
 
 CHECKS = {"models": check_models, "suite": check_suite, "speed": check_speed}

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from bench.formats import figure
 from bench.results import Results
 
 _RELATIONS = {"≥": operator.ge, "≤": operator.le}
-_POLICY_RIVALS = "collocation[", "peer[fatrop-"
 
 
 class Target(NamedTuple):
@@ -33,6 +32,25 @@ class Target(NamedTuple):
         return "met" if _RELATIONS[self.relation](self.measured, self.limit) else "**missed**"
 
 
+class Feature(NamedTuple):
+    """Measured by a function that yields its own Targets."""
+
+    label: str
+    measure: str
+    needs: tuple[str, ...] = ()
+
+
+FEATURES = {
+    "study_speed": Feature("The study", "bench.national:speed"),
+    "study_start": Feature("The study", "bench.national:start"),
+    "study_answers": Feature("The study", "bench.national:answers"),
+    "fit_speed": Feature("Fits", "bench.fits:speed"),
+    "fit_draws": Feature("Fits", "bench.fits:draws", ("arviz", "emcee")),
+    "fit_study": Feature("Fits", "bench.fits:study"),
+    "sbml": Feature("SBML", "bench.sbml:speed", ("libsbml", "roadrunner")),
+}
+
+
 def speedups(results: Results, slow: str, fast: str) -> np.ndarray:
     """For each paper, whose name fills the `{}` in these."""
     return np.array([results.ratio(slow.format(name), fast.format(name)) for name in PAPERS])
@@ -46,14 +64,19 @@ def mean_speedup(results: Results, slow: str, fast: str) -> float:
     return geometric_mean(speedups(results, slow, fast))
 
 
+def speedup_over_best(results: Results, rivals: Sequence[str]) -> float:
+    """The sweep against whichever rival is fastest on each paper."""
+    return geometric_mean(np.fmin.reduce([speedups(results, key, "sweep[{}]") for key in rivals]))
+
+
 def policy_speedup(results: Results, name: str) -> float:
     """The sweep against the faster of collocation and Fatrop, or the one that reaches the error."""
-    rivals = (results.ratio(f"{key}{name}]", f"sweep[{name}]") for key in _POLICY_RIVALS)
-    return float(np.fmin(*rivals))
+    rivals = results.seconds(f"collocation[{name}]"), results.seconds(f"peer[fatrop-{name}]")
+    return float(np.fmin(*rivals)) / results.seconds(f"sweep[{name}]")
 
 
 def targets(results: Results) -> Iterator[Target]:
-    for part in _solves, _policies, _batches, _waits, _scaling:
+    for part in _solves, _policies, _batches, _waits, _features, _scaling:
         yield from (Target(*row) for row in part(results))
 
 
@@ -111,6 +134,15 @@ def _waits(results: Results) -> Iterator[tuple]:
         yield f"{measure}: time over the import's", "≤", limit, results.ratio(name, "start_import")
     peak = results.fact("start_large_model", "peak") / 1e9
     yield "First solve of 200 states and 10 controls: memory", "≤", 2, peak, " GB"
+
+
+def _features(results: Results) -> Iterator[tuple]:
+    for key, feature in FEATURES.items():
+        name = f"feature[{key}]"
+        if name in results.absent:
+            yield f"`{feature.measure}`: {results.absent[name]}", "", math.nan, math.nan
+        for measure, *rest in results.facts.get(name, {}).get("targets", ()):
+            yield f"{feature.label}. {measure}", *rest
 
 
 def _scaling(results: Results) -> Iterator[tuple]:
