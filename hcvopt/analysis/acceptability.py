@@ -11,6 +11,7 @@ from hcvopt.analysis.arguments import number_list
 from hcvopt.analysis.icer import ROUNDING, icer, outcomes, threshold
 from hcvopt.errors import ProblemError
 from hcvopt.io import html
+from hcvopt.model.economics import Units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,13 +30,16 @@ class Acceptability:
     net_benefit: pd.DataFrame
     frontier: pd.DataFrame
     means: pd.DataFrame
+    units: Units = Units()  # noqa: RUF009
 
     def plot(self, axes: Any = None) -> "Figure":
         """The curves with their frontier, and the EVPI beside them if there are two axes."""
-        return plots.plot_acceptability(self.curves, self.frontier, axes)
+        return plots.plot_acceptability(self.curves, self.frontier, axes, self.units)
 
     def _repr_html_(self) -> str:
-        return html.summary("Acceptability", {}, {"Means": self.means, "Frontier": self.frontier})
+        changes = self.frontier[self.frontier["strategy"] != self.frontier["strategy"].shift()]
+        tables = {"Means": self.means, "Best on average, from each willingness to pay": changes}
+        return html.summary("Acceptability", {}, tables)
 
 
 def acceptability(draws: Any, wtp: Any = None) -> Acceptability:
@@ -70,6 +74,7 @@ def acceptability(draws: Any, wtp: Any = None) -> Acceptability:
         net_benefit=pd.DataFrame(benefits, index, names),
         frontier=pd.DataFrame(frontier, index),
         means=means,
+        units=Units(*table.attrs.get("units", ())),
     )
 
 

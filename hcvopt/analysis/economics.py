@@ -12,9 +12,11 @@ import pandas as pd
 from hcvopt.analysis.arguments import as_table, by_cell, named_strategy
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.doubts import about_discount
+from hcvopt.model.economics import discounted, units_of
 from hcvopt.model.problem import Problem, with_tallies
 from hcvopt.solvers.batch.batch import simulate_batch
 from hcvopt.solvers.entry.simulate import simulate
+from hcvopt.solvers.entry.solve import solve
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 from hcvopt.solvers.trajectories.sampling import evaluate
 
@@ -33,7 +35,8 @@ def evaluate_strategies(
     """The columns strategy, cost and effect, and `cost_NAME` for each cost under [economics].
 
     `strategies` maps names to controls as `simulate` takes them, Solutions included, or lists some
-    of the problem's own. By default all of those are run.
+    of the problem's own. By default all of those are run. In a list, "optimal" stands for the
+    optimal policy, and "none" for no intervention, unless the problem has its own of that name.
 
     `draws` is a table of uncertain values, such as a `latin_hypercube`. Every strategy then has a
     row for each `draw`, as `acceptability` takes them. A draw in which one fails is left out.
@@ -60,11 +63,18 @@ def evaluate_strategies(
     table = pd.concat(tables, keys=list(policies), names=["strategy", "draw"]).reset_index()
     parts = [column for column in accounts.values() if column != "effect"]
     table.insert(2, "cost", table[parts].sum(axis=1, skipna=False))
-    return table.drop(columns="draw") if draws is None else _complete_draws(table)
+    table = table.drop(columns="draw") if draws is None else _complete_draws(table)
+    table.attrs |= {"units": tuple(units_of(problem)), "wtp": willingness_to_pay(problem)}
+    return table
+
+
+def willingness_to_pay(problem: Problem) -> float | None:
+    """That under [economics], or else the GDP per head."""
+    return economic_value(problem, "wtp" if "wtp" in problem.economics else "gdp")
 
 
 def economic_value(problem: Problem, key: str) -> float | None:
-    """The discount rate or the GDP per head under [economics], at the start."""
+    """A discount rate or a threshold under [economics], at the start."""
     if key not in problem.economics:
         return None
     core = core_of(problem)
@@ -84,17 +94,28 @@ def require_economics(problem: Problem) -> None:
 def _with_accounts(problem: Problem) -> tuple[Problem, dict[str, str]]:
     """The problem with a state that adds up the effect and each cost, and their columns' names."""
     economics = problem.economics
-    rates = {"effect": economics["effect"]}
-    rates |= {f"cost_{name}": rate for name, rate in economics["costs"].items()}
-    prefix = "account"
-    while any(name.startswith(prefix) for name in problem.graph.names):
-        prefix += "_"
-    accounts = {f"{prefix}{i}": column for i, column in enumerate(rates)}
-    discount = f"exp(-({economics.get('discount', 0)})*(time() - {problem.start_time!r}))"
-    added = {name: f"{discount}*({rates[column]})" for name, column in accounts.items()}
+    rates = {"effect": discounted(problem, "effect", economics["effect"])}
+    for name, rate in economics["costs"].items():
+        rates[f"cost_{name}"] = discounted(problem, "cost", rate)
+    accounts = dict(zip(tally_names(problem, len(rates)), rates, strict=True))
+    added = {name: rates[column] for name, column in accounts.items()}
     # Costs may be negative, and without [epidemic] that is not taken for a mistake.
     ledger = with_tallies(problem, added, epidemic={}, objective={}, constraints={})
     return ledger, accounts
+
+
+def tally_names(problem: Problem, count: int) -> list[str]:
+    """Names that the problem does not use."""
+    prefix = "account"
+    while any(name.startswith(prefix) for name in problem.graph.names):
+        prefix += "_"
+    return [f"{prefix}{i}" for i in range(count)]
+
+
+def named_policy(problem: Problem, name: str) -> Any:
+    if name in problem.strategies or name not in ("none", "optimal"):
+        return named_strategy(problem, name)
+    return solve(problem) if name == "optimal" else {}
 
 
 def named_policies(problem: Problem, strategies: Any) -> Mapping[Any, Any]:
@@ -105,7 +126,7 @@ def named_policies(problem: Problem, strategies: Any) -> Mapping[Any, Any]:
         strategies = _from_table(problem, strategies)
     elif isinstance(strategies, Iterable) and not isinstance(strategies, Mapping):
         names = [strategies] if isinstance(strategies, str) else strategies
-        strategies = {str(name): named_strategy(problem, str(name)) for name in names}
+        strategies = {str(name): named_policy(problem, str(name)) for name in names}
     if not isinstance(strategies, Mapping) or not strategies:
         raise ProblemError(
             "strategies: give some by name, such as {'none': {}, 'treat': {'u': 1}}, or list them "

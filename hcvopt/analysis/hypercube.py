@@ -1,6 +1,7 @@
 """Latin hypercube samples of uncertain values."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from hcvopt.analysis.arguments import as_table, whole_number
 from hcvopt.errors import ProblemError
 from hcvopt.model import sections
-from hcvopt.model.problem import Problem, slot_of, value_vector
+from hcvopt.model.problem import Problem, slot_of
 
 MAX_VALUES = 200_000_000
 
@@ -21,31 +22,36 @@ def latin_hypercube(ranges: Any, samples: int = 1000, seed: int = 0) -> pd.DataF
     """
     from scipy.stats import qmc
 
-    quantiles = sections.table_of(_quantile_function, names=False)(ranges, "ranges")
-    if not quantiles:
-        raise ProblemError("ranges: give at least one, such as {'beta': (0.2, 0.6)}.")
+    quantiles = _quantile_functions(ranges)
     if whole_number(samples, "samples", 1) * len(quantiles) > MAX_VALUES:
         raise ProblemError(f"samples: {samples:,} would exceed the limit of {MAX_VALUES:,} values.")
     cube = qmc.LatinHypercube(len(quantiles), rng=whole_number(seed, "seed", 0)).random(samples)
+    return _at_shares(quantiles, cube).rename_axis("sample")
+
+
+def range_ends(ranges: Any) -> pd.DataFrame:
+    """The rows low and high. For a distribution, they enclose its central 95%."""
+    quantiles = _quantile_functions(ranges)
+    shares = [(0, 1) if isinstance(q, partial) else (0.025, 0.975) for q in quantiles.values()]
+    return _at_shares(quantiles, np.transpose(shares)).set_axis(["low", "high"])
+
+
+def _quantile_functions(ranges: Any) -> Mapping[str, Any]:
+    if not (quantiles := sections.table_of(_quantile_function, names=False)(ranges, "ranges")):
+        raise ProblemError("ranges: give at least one, such as {'beta': (0.2, 0.6)}.")
+    return quantiles
+
+
+def _at_shares(quantiles: Mapping[str, Any], cube: np.ndarray) -> pd.DataFrame:
     columns = {}
     for (name, quantile), shares in zip(quantiles.items(), cube.T, strict=True):
         try:
-            columns[name] = np.broadcast_to(quantile(shares), samples)
+            columns[name] = np.broadcast_to(quantile(shares), len(cube))
         except (TypeError, ValueError):
-            columns[name] = np.full(samples, np.nan)
+            columns[name] = np.full(len(cube), np.nan)
         if not np.isfinite(columns[name]).all():
             raise ProblemError(f"ranges.{name}: this distribution lacks valid parameters.")
-    return pd.DataFrame(columns).rename_axis("sample")
-
-
-def ranges_around(
-    problem: Problem, spread: float, names: Iterable[str]
-) -> dict[str, tuple[float, float]]:
-    """Each named value, give or take this share of it. Those that are 0 are left out."""
-    if not 0 < sections.number(spread, "spread") <= 1:
-        raise ProblemError(f"spread: expected a share such as 0.25, up to 1, but found {spread:g}.")
-    values = {name: float(value_vector(problem)[slot_of(problem, name)[0]]) for name in names}
-    return {name: (v - spread * abs(v), v + spread * abs(v)) for name, v in values.items() if v}
+    return pd.DataFrame(columns)
 
 
 def checked_samples(problem: Problem, samples: pd.DataFrame) -> pd.DataFrame:
@@ -69,4 +75,8 @@ def _quantile_function(given: Any, place: str) -> Any:
     low, high = sections.bounds(given, place)
     if not np.isfinite(high - low):
         raise ProblemError(f"{place}: must be finite, but is [{low:g}, {high:g}].")
-    return lambda shares: low + (high - low) * shares
+    return partial(_uniform, low, high)
+
+
+def _uniform(low: float, high: float, shares: np.ndarray) -> np.ndarray:
+    return low + (high - low) * shares

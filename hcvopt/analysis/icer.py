@@ -21,8 +21,9 @@ def icer(table: Any, *, wtp: float | None = None, gdp: float | None = None) -> p
     """A table or file with the columns strategy, cost and effect, with `status` and `icer` added.
 
     The status is frontier, dominated or extendedly dominated. Only the frontier has ICERs, each
-    against its `comparator`, the next cheaper strategy there. Rows keep their order, and strategies
-    that are equal in cost and effect share their results.
+    against its `comparator`, the next cheaper strategy there, and with its `incremental_cost` and
+    `incremental_effect`. Rows keep their order, and strategies that are equal in cost and effect
+    share their results.
 
     A willingness to pay, `wtp`, adds `net_benefit` and `optimal`. The GDP per head, `gdp`, adds a
     `verdict` on each ICER: highly cost-effective below it, and cost-effective up to three times it.
@@ -36,7 +37,10 @@ def icer(table: Any, *, wtp: float | None = None, gdp: float | None = None) -> p
             "effects, use acceptability(), or give their means."
         )
     status = np.full(len(table), "dominated", dtype=object)
-    ratio, comparator = np.full(len(table), np.nan), np.full(len(table), None, dtype=object)
+    (dearer, better), comparator = (
+        np.full((2, len(table)), np.nan),
+        np.full(len(table), None, dtype=object),
+    )
     cost, effect = _tied(cost), _tied(effect)
     undominated = _undominated(cost, effect)
     for i in undominated:
@@ -46,9 +50,11 @@ def icer(table: Any, *, wtp: float | None = None, gdp: float | None = None) -> p
         twins = (cost == cost[i]) & (effect == effect[i])
         status[twins] = "frontier"
         if before is not None:
-            ratio[twins] = (cost[i] - cost[before]) / (effect[i] - effect[before])
+            dearer[twins], better[twins] = cost[i] - cost[before], effect[i] - effect[before]
             comparator[twins] = names[before]
+    ratio = dearer / better
     added = {"status": status, "icer": ratio, "comparator": comparator}
+    added |= {"incremental_cost": dearer, "incremental_effect": better}
     if wtp is not None:
         wtp = threshold(wtp, "wtp")
         benefit = wtp * effect - cost

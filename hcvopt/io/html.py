@@ -1,6 +1,6 @@
 """HTML for notebooks and reports. Everything that goes in is escaped."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ from hcvopt.io.output import printable
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_ROWS = 40
+MAX_ROWS, FEW_ROWS = 40, 10
 
 
 def shown(value: Any, digits: int = 7) -> str:
@@ -59,12 +59,24 @@ def table(frame: "pd.DataFrame", max_rows: int | None = None) -> str:
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
-def summary(title: str, facts: Mapping[str, Any], tables: Mapping[str, "pd.DataFrame"]) -> str:
+def bullets(sentences: Iterable[tuple[str, str]]) -> str:
+    """A list in which each item's subject stands out."""
+    items = [f"<li><strong>{text(about)}:</strong> {text(said)}</li>" for about, said in sentences]
+    return f"<ul>{''.join(items)}</ul>" if items else ""
+
+
+def summary(
+    title: str,
+    facts: Mapping[str, Any],
+    tables: Mapping[str, "pd.DataFrame"],
+    sentences: Iterable[tuple[str, str]] = (),
+    rows: int = MAX_ROWS,
+) -> str:
     """What an object shows in a notebook: a title, some facts, and the tables that have rows."""
-    parts = [f"<p><strong>{text(title)}</strong></p>", facts_table(facts)]
+    parts = [f"<p><strong>{text(title)}</strong></p>", facts_table(facts), bullets(sentences)]
     for caption, frame in tables.items():
         if len(frame):
-            parts += [f"<p><em>{text(caption)}</em></p>", table(frame, MAX_ROWS)]
+            parts += [f"<p><em>{text(caption)}</em></p>", table(frame, rows)]
     return f"<div>{''.join(parts)}</div>"
 
 

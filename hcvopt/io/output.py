@@ -137,19 +137,21 @@ def _csv(table: "pd.DataFrame") -> bytes:
 
 def _xlsx(table: "pd.DataFrame") -> bytes:
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet()
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, int | float) and abs(value) != float("inf"):
-            return value if value == value else None
-        text = WriteOnlyCell(sheet, printable(value))
-        text.data_type = "s"
-        return text
-
     for row in [table.columns, *table.itertuples(index=False)]:
-        sheet.append([None if value is None else cell(value) for value in row])
+        sheet.append([sheet_cell(sheet, value) for value in row])
     book.save(buffer := io.BytesIO())
     return buffer.getvalue()
+
+
+def sheet_cell(sheet: Any, value: Any) -> Any:
+    """A number as it is, nothing for NaN, and all else as text, which is never a formula."""
+    from openpyxl.cell import WriteOnlyCell
+
+    if value is None or (isinstance(value, int | float) and abs(value) != float("inf")):
+        return value if value == value else None
+    text = WriteOnlyCell(sheet, printable(value))
+    text.data_type = "s"
+    return text

@@ -4,14 +4,15 @@ import io
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
 from hcvopt.errors import ProblemError
 from hcvopt.io.output import PathLike, printable, write_bytes
+from hcvopt.io.quantities import number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,12 +26,31 @@ T = TypeVar("T")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#666666"
 DASHES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 FORMATS = ("png", "svg", "pdf")
 MAX_PANELS = 20
 
 _MAX_LEGEND = 8
 # Without dates, the same figure gives the same bytes.
 _UNDATED: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+class Limit(NamedTuple):
+    """A cap or a floor over time. With one entry it is a target."""
+
+    levels: "pd.Series"
+    relation: str
+
+
+class Panel(NamedTuple):
+    """Lines against time that share a scale. A `band` has the columns low and high."""
+
+    label: str
+    lines: "pd.DataFrame"
+    baseline: "pd.DataFrame | None" = None
+    limits: tuple[Limit, ...] = ()
+    control: bool = False
+    band: "pd.DataFrame | None" = None
 
 
 def plain(text: object, width: int | None = None) -> str:
@@ -102,7 +122,21 @@ def new_axes(
         panel.set_prop_cycle(color=COLOURS)
         panel.tick_params(labelsize=9)
         panel.ticklabel_format(useOffset=False, scilimits=(-3, 5))
+        amounts_on(panel.yaxis)
     return panels
+
+
+def amounts_on(axis: Any) -> None:
+    """Ticks such as 20,000 and 125M, with no factor in a corner, and too few to collide."""
+    if axis.get_scale() == "linear":
+        axis.set_major_formatter(partial(_tick, axis))
+        if axis.axis_name == "x":
+            axis.get_major_locator().set_params(nbins=5)
+
+
+def _tick(axis: Any, value: float, position: int) -> str:
+    is_zero = abs(value) < 1e-9 * np.ptp(axis.get_view_interval())
+    return number(0.0 if is_zero else value, 10, short=True).replace("-", "−")
 
 
 def figure_of(axes: "Axes") -> "Figure":
@@ -147,18 +181,62 @@ def plot_trajectories(
     gives a name's meaning and unit.
     """
     room = MAX_PANELS if axes is None else np.size(axes)
+    panels = trajectory_panels(states, controls, baseline, labels or {}, room)
+    return draw_panels(panels, time_label, legend, axes)
+
+
+def trajectory_panels(
+    states: "pd.DataFrame",
+    controls: "pd.DataFrame",
+    baseline: "pd.DataFrame | None",
+    labels: Mapping[str, str],
+    room: int,
+) -> list[Panel]:
     state_groups, control_groups = _panels(states, controls, room)
-    panels = new_axes(len(state_groups) + len(control_groups), axes)
-    for panel, names in zip(panels, state_groups, strict=False):
-        _draw(panel, states[names], baseline, labels or {}, "states", COLOURS[0])
-    for panel, names in zip(panels[len(state_groups) :], control_groups, strict=True):
-        panel.update_datalim([(0, 0)], updatex=False)  # An effort is judged against none.
-        _draw(panel, controls[names], None, labels or {}, "controls", COLOURS[1])
-    for panel in panels:
-        panel.set_xlabel(plain(time_label, 40))
-    if baseline is not None and state_groups:
-        _add_key(panels[0], legend, outside=axes is None)
-    return figure_of(panels[0])
+    return [
+        *(Panel(_title(g, labels, "states"), states[g], baseline) for g in state_groups),
+        *(Panel(_title(g, labels, "controls"), controls[g], control=True) for g in control_groups),
+    ]
+
+
+@without_tex
+def draw_panels(
+    panels: Sequence[Panel],
+    time_label: str,
+    legend: tuple[str, str] | None = ("with intervention", "without intervention"),
+    axes: Any = None,
+    size: tuple[float, float] | None = None,
+) -> "Figure":
+    """Each panel on axes of its own. `legend` names the lines and their baselines."""
+    places = new_axes(len(panels), axes, size=size)
+    for place, panel in zip(places, panels, strict=True):
+        _draw(place, panel)
+        place.set_xlabel(plain(time_label, 40))
+    if legend and any(panel.baseline is not None for panel in panels):
+        _add_key(places[0], legend, outside=axes is None)
+    return figure_of(places[0])
+
+
+@without_tex
+def plot_effort(
+    levels: "pd.DataFrame", bounds: np.ndarray, names: list[str], time_label: str, axes: Any = None
+) -> "Figure":
+    """A band for each control, filled from its lower bound towards its upper one."""
+    (panel,) = new_axes(1, axes, size=(6.4, 0.8 + len(names) * (0.34 if names[3:] else 0.6)))
+    low, high = np.where(np.isfinite(bounds), bounds, [levels.min(), levels.max()])
+    shares = (levels - low) / np.where(high > low, high - low, 1.0)
+    for row, (_, share) in enumerate(shares.items()):
+        panel.axhspan(-row, 0.8 - row, color="#ededed", linewidth=0, zorder=0)
+        panel.fill_between(share.index, -row, 0.8 * share - row, color=COLOURS[0], linewidth=0)
+    ranges = (f"{number(a, 3)} to {number(b, 3)}" for a, b in zip(low, high, strict=True))
+    texts = [plain(f"{name}, {ends}", 30) for name, ends in zip(names, ranges, strict=True)]
+    panel.set_yticks(0.4 - np.arange(len(names)), texts)
+    panel.tick_params(axis="y", length=0)
+    panel.spines["left"].set_visible(False)
+    panel.grid(axis="y", visible=False)
+    panel.margins(x=0)
+    panel.set_xlabel(plain(time_label, 40))
+    return figure_of(panel)
 
 
 def _panels(
@@ -184,40 +262,57 @@ def _groups(table: "pd.DataFrame", count: int) -> list[list[str]]:
     return [list(by_size[part]) for part in np.array_split(np.arange(len(by_size)), count)]
 
 
-def _draw(
-    panel: "Axes",
-    table: "pd.DataFrame",
-    baseline: "pd.DataFrame | None",
-    labels: Mapping[str, str],
-    kind: str,
-    colour: str,
-) -> None:
-    names = list(table.columns)
-    stem, bracket, _ = names[0].partition("[")
-    strata = bool(bracket) and len(_by_stem(table)) == 1
-    alone = len(names) == 1 and not strata
+def _title(names: list[str], labels: Mapping[str, str], kind: str) -> str:
+    if len(stems := {name.partition("[")[0] for name in names}) == 1:
+        return labels.get(stem := stems.pop(), stem)
+    return kind if len(names) <= _MAX_LEGEND else f"{len(names)} {kind}: {', '.join(names)}"
+
+
+def _draw(place: "Axes", panel: Panel) -> None:
+    lines, baseline, names = panel.lines, panel.baseline, list(panel.lines)
+    strata = len({name.rpartition("[")[0] for name in names}) == 1 and names[0].endswith("]")
+    alone = len(names) == 1
     for i, name in enumerate(names):
-        own = colour if alone else COLOURS[i % len(COLOURS)]
-        text = name[len(stem) + 1 : -1] if strata else name
-        # Controls often share a bound, where a later line must not hide an earlier.
-        width = np.linspace(3.0, 1.0, len(names))[i] if kind == "controls" and names[1:] else 1.6
-        panel.plot(table.index, table[name], color=own, linewidth=width, label=plain(text, 20))
+        style: dict[str, Any] = {"color": COLOURS[int(panel.control)], "linewidth": 1.6}
+        if not alone:
+            # Markers tell lines apart in grey. Controls often share a bound, so they get widths.
+            style = {"color": COLOURS[i % len(COLOURS)], "marker": MARKERS[i % len(MARKERS)]}
+            style |= {"markevery": (0.1 + 0.25 * i / len(names), 0.25), "markersize": 4}
+            style["linewidth"] = np.linspace(3.0, 1.0, len(names))[i] if panel.control else 1.6
+        text = name.rpartition("[")[2][:-1] if strata else name
+        place.plot(lines.index, lines[name], label=plain(text, 20), **style)
         if baseline is not None and name in baseline:
-            shade = GREY if alone else own
-            panel.plot(baseline.index, baseline[name], color=shade, linestyle="--", linewidth=1.1)
-    panel.margins(x=0)
-    _flatten_noise(panel)
-    if alone:
-        panel.set_ylabel(plain(labels.get(names[0], names[0]), 26))
-    elif strata:
-        panel.set_ylabel(plain(labels.get(stem, stem), 26))
+            style |= {"linewidth": 1.1, "mfc": "white"} | ({"color": GREY} if alone else {})
+            place.plot(baseline.index, baseline[name], linestyle="--", **style)
+    if (band := panel.band) is not None:
+        place.fill_between(band.index, band["low"], band["high"], color=COLOURS[0], alpha=0.2, lw=0)
+    for i, limit in enumerate(panel.limits):
+        _draw_limit(place, limit, named=i == 0)
+    if panel.control or panel.limits:
+        place.update_datalim([(0, 0)], updatex=False)  # An effort is judged against none.
+    place.margins(x=0, y=0.1 if panel.limits else 0.05)
+    _flatten_noise(place)
+    place.set_ylabel(plain(panel.label, 26), fontsize=8 if len(panel.label) > 60 else None)
+    if strata and len(names) <= _MAX_LEGEND:
         above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        panel.legend(fontsize=7, frameon=False, ncols=3, handlelength=1, columnspacing=1, **above)
-    elif len(names) <= _MAX_LEGEND:
-        panel.set_ylabel(kind)
-        panel.legend(fontsize=7, frameon=False, ncols=2)
+        place.legend(fontsize=7, frameon=False, ncols=3, handlelength=1.5, columnspacing=1, **above)
+    elif 1 < len(names) <= _MAX_LEGEND:
+        place.legend(fontsize=7, frameon=False, ncols=2)
+
+
+def _draw_limit(place: "Axes", limit: Limit, *, named: bool) -> None:
+    times, levels = limit.levels.index, limit.levels.to_numpy()
+    if is_target := len(levels) == 1:
+        marker = {"<=": "v", ">=": "^"}.get(limit.relation, "D")
+        place.plot(times, levels, marker, color="black", markersize=6, clip_on=False, zorder=3)
     else:
-        panel.set_ylabel(plain(f"{len(names)} {kind}: {', '.join(names)}", 26), fontsize=8)
+        place.plot(times, levels, color="black", linestyle=":", linewidth=1.3)
+    if named:
+        at_end = times[-1] >= place.dataLim.x1 - 0.2 * place.dataLim.width
+        words = "target" if is_target else "floor" if limit.relation == ">=" else "limit"
+        side: dict[str, Any] = {"ha": "right" if at_end else "left", "size": 8}
+        offset = -5 if at_end else 5, 4
+        place.annotate(words, (times[-1], levels[-1]), offset, textcoords="offset points", **side)
 
 
 def _flatten_noise(panel: "Axes") -> None:

@@ -11,6 +11,7 @@ from hcvopt.model.flows import sources_of
 from hcvopt.model.indices import stem_of
 from hcvopt.model.sections import Derived
 from hcvopt.model.statement import Statement
+from hcvopt.model.wording import in_calendar_years
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +44,8 @@ def _note(notes: Mapping[str, str], name: str) -> str:
 
 
 def time_label(problem: Statement) -> str:
+    if in_calendar_years(problem):
+        return "year"
     return f"time ({problem.time_unit})" if problem.time_unit else "time"
 
 
@@ -151,7 +154,19 @@ def _in_brief(values: list[Any]) -> Any:
 
 
 def as_html(problem: Statement) -> str:
-    return html.summary(problem.name or "Problem", facts(problem), tables(problem))
+    """What a notebook shows. `hcvopt show` has all of it."""
+    kinds = ("states", "parameters", "controls", "decisions", "inputs", "flows")
+    counts = {kind: len(getattr(problem, kind)) for kind in kinds}
+    size = ", ".join(f"{n:,} {kind if n > 1 else kind[:-1]}" for kind, n in counts.items() if n)
+    told = {key: fact for key, fact in facts(problem).items() if key not in ("citation", "sources")}
+    terms = [f"the integral of {problem.objective.get('running')}"] * (
+        "running" in problem.objective
+    )
+    terms += [f"the final {problem.objective.get('terminal')}"] * ("terminal" in problem.objective)
+    told |= {"objective": f"{told['objective']} {', plus '.join(terms)}".strip(), "size": size}
+    wanted = ("States", "Decisions", "Controls", "Dynamics", "Constraints")
+    shown = {title: table for title, table in tables(problem).items() if title in wanted}
+    return html.summary(problem.name or "Problem", told, shown, rows=html.FEW_ROWS)
 
 
 def _status(problem: Statement, place: str) -> str:

@@ -77,17 +77,14 @@ def _about_values(problem: Statement) -> Iterator[str]:
 
 
 def about_discount(problem: Statement) -> Iterator[str]:
-    if "discount" not in problem.economics:
-        return
     graph, values = problem.graph, list(problem.parameters.values())
-    with SYMBOLIC_LOCK:
-        known = ca.vertcat(graph.t, graph.p[: len(values), 0])
-        value = ca.substitute(
-            graph.lower(problem.economics["discount"]), known, ca.SX([0, *values])
-        )
-        rate = float(value) if value.is_constant() else 0.0
-    if rate >= _PERCENTAGE:
-        yield (
-            f"economics.discount: {rate:g} is {100 * rate:g}% for each unit of time. "
-            f"For {rate:g}%, write {rate / 100:g}."
-        )
+    for key in (key for key in problem.economics if key.endswith("discount")):
+        with SYMBOLIC_LOCK:
+            known = ca.vertcat(graph.t, graph.p[: len(values), 0])
+            value = ca.substitute(graph.lower(problem.economics[key]), known, ca.SX([0, *values]))
+            rate = float(value) if value.is_constant() else 0.0
+        if rate >= _PERCENTAGE:
+            yield (
+                f"economics.{key}: {rate:g} is {100 * rate:g}% for each unit of time. "
+                f"For {rate:g}%, write {rate / 100:g}."
+            )

@@ -127,7 +127,16 @@ _sections = record(
         infected=list_of(text), new_infections=_by_cell(formula), disease_free=_by_cell(formula)
     ),
     economics=record(
-        costs=table_of(formula, names=False), effect=formula, discount=formula, gdp=formula
+        costs=table_of(formula, names=False),
+        effect=formula,
+        discount=formula,
+        cost_discount=formula,
+        effect_discount=formula,
+        gdp=formula,
+        wtp=formula,
+        cost_unit=text,
+        effect_unit=text,
+        perspective=text,
     ),
     strategies=table_of(_later, names=False),
     scenarios=table_of(_later, names=False),

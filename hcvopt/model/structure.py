@@ -24,6 +24,9 @@ _AS_STATED = (
     "constraints",
 )
 
+# These keys of [economics] hold text. The others hold formulas.
+_ECONOMIC_NOTES = ("cost_unit", "effect_unit", "perspective")
+
 
 def structure_of(sections: Mapping[str, Any], strata: Strata) -> dict[str, Any]:
     """Plain data, from which a Graph is built."""
@@ -36,7 +39,7 @@ def structure_of(sections: Mapping[str, Any], strata: Strata) -> dict[str, Any]:
         for key, texts in sections["epidemic"].items()
         if key != "infected"
     }
-    economics = dict(sections["economics"])
+    economics = {k: v for k, v in sections["economics"].items() if k not in _ECONOMIC_NOTES}
     economics |= {f"costs.{name}": text for name, text in economics.pop("costs", {}).items()}
     structure["economics"] = {f"economics.{key}": text for key, text in economics.items()}
     return structure

@@ -24,6 +24,7 @@ def with_economics(problem: Problem, cost: Any, effect: Any) -> Problem:
     for name, given in ("cost", cost), ("effect", effect):
         if given is not None:
             problem.graph.lower(rate := sections.formula(given, name), name)
+            economics.pop(f"{name}_unit", None)
             economics |= {"costs": {"total": rate}} if name == "cost" else {"effect": rate}
         elif not economics.get("costs" if name == "cost" else name):
             raise ProblemError(

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.io.plots import COLOURS, GREY, figure_of, line_style, new_axes, plain
+from hcvopt.io.plots import COLOURS, GREY, amounts_on, figure_of, line_style, new_axes, plain
+from hcvopt.io.quantities import headed, number
 from hcvopt.model.description import label, time_label
+from hcvopt.model.economics import Units
 from hcvopt.solvers.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -40,22 +42,36 @@ def plot_budgets(table: pd.DataFrame, budget_label: str, axes: Any = None) -> "F
         panel.set_yticks(rows, [plain(name, 24) for name in table.index])
     else:
         panel.set_yticks([])
+    amounts_on(panel.xaxis)
     panel.grid(axis="y", visible=False)
     panel.set(xlabel=plain(budget_label, 60), ylabel="region", ylim=(-0.7, len(table) - 0.3))
     panel.legend(fontsize=8, frameon=False, loc="lower right")
     return figure_of(panel)
 
 
-def plot_trade_off(table: pd.DataFrame, axes: Any = None) -> "Figure":
+def plot_trade_off(table: pd.DataFrame, units: Units, axes: Any = None) -> "Figure":
     """The curve, with the willingness to pay, which is its slope, at a few points."""
     (panel,) = new_axes(1, axes)
     panel.plot(table["effect"], table["cost"], "o-", color=COLOURS[0], mec="white", linewidth=1.3)
     inner = table[(table["wtp"] > 0) & np.isfinite(table["wtp"])]
     for point in inner.iloc[:: max(-(-len(inner) // _MAX_SLOPES), 1)].itertuples():
-        text, place = f"wtp {float(f'{point.wtp:.3g}'):,g}", (point.effect, point.cost)
+        text, place = f"wtp {number(point.wtp, 3)}", (point.effect, point.cost)
         panel.annotate(text, place, (-10, 14), **_POINTER)
-    panel.set(xlabel="effect, against no intervention", ylabel="cost, against no intervention")
+    panel.set_xlabel(plain(headed("effect, against no intervention", units.effect), 60))
+    panel.set_ylabel(plain(headed("cost, against no intervention", units.cost), 40))
+    amounts_on(panel.xaxis)
     panel.margins(0.1)
+    return figure_of(panel)
+
+
+def plot_frontier(table: pd.DataFrame, budget_label: str, unit: str, axes: Any = None) -> "Figure":
+    """The health that each budget buys. A budget without an optimum leaves a gap."""
+    (panel,) = new_axes(1, axes)
+    line: dict[str, Any] = {"color": COLOURS[0], "mec": "white", "linewidth": 1.3}
+    panel.plot(table["budget"], table["effect"], "o-", label="most health", **line)
+    panel.set_xlabel(plain(budget_label, 60))
+    panel.set_ylabel(plain(headed("effect, against no intervention", unit), 36))
+    amounts_on(panel.xaxis)
     return figure_of(panel)
 
 
@@ -70,6 +86,7 @@ def plot_robust(policy: Solution, regrets: pd.Series, mean: float, axes: Any = N
     second.axvline(mean, color=GREY, linestyle="--", label=f"mean, {mean:.3g}")
     unit = f" ({problem.units['objective']})" if "objective" in problem.units else ""
     second.set(xlabel=plain(f"regret against own optimum{unit}", 44), ylabel="scenarios")
+    amounts_on(second.xaxis)
     for panel in first, second:
         panel.legend(fontsize=8, frameon=False)
     return figure_of(first)

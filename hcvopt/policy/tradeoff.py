@@ -8,6 +8,7 @@ import pandas as pd
 
 from hcvopt.analysis.arguments import number_list, whole_number
 from hcvopt.errors import ProblemError, SolveError
+from hcvopt.model.economics import discounted, total_cost, units_of
 from hcvopt.model.problem import Problem
 from hcvopt.policy.accounts import increments, with_economics
 from hcvopt.policy.arguments import unused_name
@@ -35,7 +36,7 @@ class TradeOff:
         """The curve on the cost-effectiveness plane."""
         from hcvopt.policy.plots import plot_trade_off
 
-        return plot_trade_off(self.table, axes)
+        return plot_trade_off(self.table, units_of(self.solutions[0].problem), axes)
 
     def __repr__(self) -> str:
         return repr(self.table)
@@ -90,11 +91,9 @@ def trade_off(
 def _weighted(problem: Problem) -> tuple[Problem, list[str]]:
     """The problem of maximising net benefit, and its weights on cost and on effect."""
     weights = [unused_name(problem, f"{name}_weight") for name in ("cost", "effect")]
-    economics = problem.economics
-    cost = " + ".join(f"({rate})" for rate in economics["costs"].values())
-    benefit = f"{weights[1]}*({economics['effect']}) - {weights[0]}*({cost})"
-    if "discount" in economics:
-        benefit = f"exp(-({economics['discount']})*(time() - ({problem.start_time!r})))*({benefit})"
+    cost = discounted(problem, "cost", total_cost(problem))
+    effect = discounted(problem, "effect", problem.economics["effect"])
+    benefit = f"{weights[1]}*{effect} - {weights[0]}*{cost}"
     weighted = problem.replace(
         parameters={**problem.parameters, **dict.fromkeys(weights, 1)},
         objective={"sense": "maximize", "running": benefit},

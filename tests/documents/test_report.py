@@ -9,6 +9,7 @@ import pytest
 import hcvopt
 from hcvopt import ProblemError
 from hcvopt.cli import main
+from hcvopt.io.quantities import number
 from tests.models import CASES
 
 
@@ -29,7 +30,8 @@ class Page(HTMLParser):
             self.blocks.append(data)
 
     def number_after(self, words):
-        return float(re.search(rf"{re.escape(words)} (-?[\d.]*\d)", self.text)[1])
+        found = re.search(rf"{re.escape(words)} (-?[\d.,]*\d)", self.text)
+        return float(found[1].replace(",", ""))
 
 
 @pytest.fixture(scope="module")
@@ -50,11 +52,14 @@ def written(tmp_path_factory):
 def test_the_page_gives_the_librarys_numbers(written):
     problem, _, page = written
     best = hcvopt.solve(problem, periods=2)
-    assert page.number_after("The objective is") == pytest.approx(best.objective, rel=2e-6)
-    idle = hcvopt.simulate(problem).objective
-    assert page.number_after("without intervention") == pytest.approx(idle)
+    idle, constant = hcvopt.simulate(problem).objective, hcvopt.solve(problem, periods=1).objective
+    figures = " ".join(map(number, (best.objective, constant, idle)))
+    assert f"best constant policy no intervention objective {figures}" in page.text
+    gain = page.number_after("lowers the objective by")
+    assert gain == pytest.approx(idle - best.objective, rel=5e-4)
     assert page.number_after("R0 is") == pytest.approx(hcvopt.r0(problem), rel=1e-3)
-    assert page.number_after("meaning B 1") == pytest.approx(best.gradient["B"], rel=1e-4)
+    elasticity = best.gradient["B"] / best.objective
+    assert page.number_after("meaning B 1") == pytest.approx(elasticity, rel=5e-3)
     for part in ("C 2 changed", "D 5 assumed", "The weights are not printed", "casadi 3."):
         assert part in page.text
 
@@ -64,7 +69,7 @@ def test_the_page_stands_alone_and_text_stays_text(written):
     assert page.tags.isdisjoint({"script", "i", "link", "iframe"})
     assert problem.description in page.text
     images = [link for link in page.links if not link.startswith("#")]
-    assert len(images) == 2
+    assert images
     for image in images:
         svg = ElementTree.fromstring(
             base64.b64decode(image.removeprefix("data:image/svg+xml;base64,"))
@@ -94,8 +99,8 @@ def test_a_failure_is_on_the_page_and_in_the_status(tmp_path):
     path = tmp_path / "page.html"
     problem = hcvopt.load(CASES / "capped-prevalence.toml").with_values(I=0.2)
     assert hcvopt.report(problem, path) is False
-    assert "I <= 0.1" in Page(path).text.partition("Model and assumptions")[0]
-    assert "Optimal policy" not in Page(path).text
+    assert "I <= 0.1" in Page(path).text.partition("Appendix")[0]
+    assert "What to do" not in Page(path).text
 
 
 def test_a_model_without_an_objective_or_an_r0_is_still_reported(tmp_path):

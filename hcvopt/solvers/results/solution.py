@@ -10,13 +10,13 @@ import numpy as np
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.arrays import Array
 from hcvopt.model.core import Core
-from hcvopt.model.description import label, time_label
+from hcvopt.model.description import time_label
 from hcvopt.model.files import PERIOD_HEADER
 from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.results.detail import ROWS, Detail, at_rows
 from hcvopt.solvers.results.remarks import infinite_slope
-from hcvopt.solvers.results.strata import averaged, cell_names, long_table, require_index, summed
+from hcvopt.solvers.results.strata import cell_names, long_table, require_index
 from hcvopt.solvers.results.totals import integrals, regular_edges, smooth_between
 from hcvopt.solvers.selection.choice import find_optimum
 from hcvopt.solvers.selection.limits import gradient_of
@@ -215,10 +215,9 @@ class Solution:
 
         With neither, there is one: over the whole horizon. Indices give a column for each cell.
         """
-        core, (axes, cells) = self._core.with_horizon(self._duration), self._array(formula)
-        edges = self._period_edges() if every is None else regular_edges(every, core.horizon)
-        mesh = smooth_between(core, self._detail, cells, self._options.tol)
-        found = integrals(partial(self._values_at, [formula]), mesh, edges, self._options.tol)
+        axes = self._array(formula).axes
+        edges = self._period_edges() if every is None else regular_edges(every, self._duration)
+        found = self._integrals(formula, edges)
         table = self._by_period(found, cell_names(self.problem, formula, axes), edges)
         return table if axes else table[formula]
 
@@ -239,25 +238,25 @@ class Solution:
         tables = [self._table(part, range(part.shape[1]), dates) for part in parts]
         return long_table(self.problem, zip(names, (a.axes for a in arrays), tables, strict=True))
 
-    def plot(self, axes: Any = None, *, baseline: bool = True, by: str | None = None) -> "Figure":
-        """States and controls against time, beside the states without intervention.
+    def plot(
+        self, axes: Any = None, *, baseline: bool = True, by: str | None = None, show: Any = None
+    ) -> "Figure":
+        """States and controls against time, beside no intervention, with their caps and targets.
 
-        States are summed over their strata. `by` names an index to split them by.
+        `show` lists the names or formulas to draw instead, each with a line for each of its cells.
+        Otherwise states are summed over their strata. `by` names the one index to split by.
         """
-        from hcvopt.io.plots import plot_trajectories
+        from hcvopt.io.plots import draw_panels
+        from hcvopt.solvers.results.panels import chosen_panels, usual_panels
 
         problem = self.problem
         require_index(problem, by)
-        idle = self._idle_states() if baseline and (problem.controls or problem.decisions) else None
-        stems = map(stem_of, (*problem.states, *problem.controls))
-        return plot_trajectories(
-            summed(problem, self.states, by),
-            averaged(problem, self.controls, by),
-            None if idle is None else summed(problem, idle, by),
-            labels={stem: label(problem, stem) for stem in stems},
-            time_label=time_label(problem),
-            axes=axes,
-        )
+        idle = self._idle() if baseline and (problem.controls or problem.decisions) else None
+        if show is None:
+            panels = usual_panels(self, idle, by, axes)
+        else:
+            panels = chosen_panels(self, idle, by, show)
+        return draw_panels(panels, time_label(problem), axes=axes)
 
     def save(self, path: "PathLike", overwrite: bool = False) -> None:
         """Write this solution and its problem to one file."""
@@ -283,15 +282,23 @@ class Solution:
             return self._source
         return self._source.controls if self._source.path is None else BarePath(self._source.path)
 
-    def _idle_states(self) -> "pd.DataFrame | None":
+    def _idle(self) -> "Solution | None":
         """With the controls at rest. None if that fails, as some models blow up uncontrolled."""
-        core = core_of(self.problem).with_horizon(self._duration)
+        core, options = core_of(self.problem).with_horizon(self._duration), Options()
         times = np.linspace(0, core.horizon, ROWS + 1)
+        rest = Curve.constant(times[[0, -1]], core.rest)
         try:
-            run = simulate_within(core, Curve.constant(times[[0, -1]], core.rest), times, 1e-6)
+            run = simulate_within(core, rest, times, options.tol)
         except SolveError:
             return None
-        return self._table(run.states, core.states, self.problem.start_time + times)
+        detail = Detail(times, run.states, rest, None, core.decisions, None)
+        return Solution(self.problem, *run[:2], "tsit5", 0, options, detail)
+
+    def _integrals(self, formula: str, edges: np.ndarray) -> np.ndarray:
+        """(stretches, cells), between times that count from the start."""
+        core, tol = self._core.with_horizon(self._duration), self._options.tol
+        mesh = smooth_between(core, self._detail, self._array(formula).cells, tol)
+        return integrals(partial(self._values_at, [formula]), mesh, edges, tol)
 
     def _path(self, wanted: str) -> Path:
         if self._detail.path is None:
@@ -352,22 +359,9 @@ class Solution:
         )
 
     def _repr_html_(self) -> str:
-        from hcvopt.io.html import summary
+        from hcvopt.solvers.results.narrative import as_html
 
-        facts = {
-            "objective": self.objective,
-            "relative error": f"{self.error_estimate:.1e}",
-            "converged": "yes" if self.converged else "no",
-            "method": f"{self.method}. {self.reason}".strip(". "),
-        }
-        tables = {"States": summed(self.problem, self.states.iloc[[0, -1]])}
-        if self.problem.decisions:
-            tables["Decisions"] = self.decisions.to_frame()
-        if self._is_solved:
-            tables |= {"Schedule": self.schedule} if self.problem.periods else {"Arcs": self.arcs}
-            if self.problem.graph.constraints:
-                tables["Constraints"] = self.shadow_prices.to_frame()
-        return summary(f"Solution of {self.problem.name or 'a problem'}", facts, tables)
+        return as_html(self)
 
 
 @lru_cache(maxsize=256)
