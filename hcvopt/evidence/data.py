@@ -97,7 +97,7 @@ def _since_start(problem: Problem, series: Series, origin: Any) -> np.ndarray:
             f"{series.place(row, series.time_header)}: the time {start + since[row]:g} is outside "
             f"the horizon, from {start:g} to {end:g}. {advice}, or leave the row out."
         )
-    return since.clip(0, end - start)
+    return np.minimum(np.maximum(since, 0), end - start)
 
 
 def _counted(problem: Problem, series: Series, origin: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The cost that a fit minimises: the log-likelihood and log-prior, with their sign changed."""
 
+import sys
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -51,6 +52,7 @@ class Likelihood:
         self._data[:, 2], self._data[:, 3] = observations.moment, observations.column
         for noise in self.noises:
             self._data[noise.part, 0], self._data[noise.part, 1] = noise.targets, noise.scales
+        self._head = self.size, address(self._groups), len(self._groups), address(self._data)
         self._constant = sum(noise.constant for noise in self.noises)
 
     def until(self, count: int) -> "Likelihood | None":
@@ -128,10 +130,9 @@ class Likelihood:
         self, points: np.ndarray, predictions: np.ndarray, tol: float
     ) -> Callable[[], None]:
         count, times, depth, columns = predictions.shape
-        data = address(self._groups), len(self._groups), address(self._data)
         found = address(predictions), times, depth - 1, columns, address(points), points.shape[1]
-        blur = max(_BLUR * tol, np.finfo(float).eps)
-        record = np.array([(self.size, *data, *found, self._constant, blur)], SCORING)
+        blur = max(_BLUR * tol, sys.float_info.epsilon)
+        record = np.array([(*self._head, *found, self._constant, blur)], SCORING)
         kernel = entry("score", 1)
         return lambda: kernel(address(record), count)
 

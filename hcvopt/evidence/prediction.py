@@ -117,7 +117,7 @@ class Predictor:
         return found, update
 
     def _plan(self, core: Core) -> np.ndarray:
-        schedule = self.schedule
+        schedule, core = self.schedule, core._replace(graph=_timed(core.graph, self.readings))
         if self.moves_timeline:
             ends = np.array([0.0, core.horizon])
             cells = min(2 * ends[1] / np.diff(timeline(core).edges).min(), _MOST_CELLS)
@@ -179,6 +179,16 @@ class Predictor:
 
 
 @per_graph
+def _timed(graph: Graph, readings: Readings) -> Graph:
+    """The graph whose timeline counts. Its running cost is what the totals integrate."""
+    if not ca.depends_on(readings.integrands, ca.vertcat(graph.t, graph.w)):
+        return graph
+    other = copy(graph)
+    other.running, other.derived = ca.sum1(readings.integrands), {}
+    return other
+
+
+@per_graph
 def _places(graph: Graph, readings: Readings, directions: Directions) -> np.ndarray:
     """Where each of the kernel's values stands in a flat stack."""
     n, width = len(graph.states), len(graph.slot_names) + 2
@@ -198,7 +208,7 @@ def _influence(
     moved = [{slot - n for slot in graph.initials if graph.steady_start} for _ in slots]
     for row, column in zip(*pattern.get_triplet(), strict=True):
         moved[column].add(row)
-    every, force = sorted(set().union(*moved)), forcing(graph)
+    every, force = sorted(set().union(*moved)), forcing(_timed(graph, readings))
 
     rates = ca.vertcat(graph.rates, readings.integrands)
     function = ca.Function("f", ca.symvar(rates), [rates])

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import special
 
-from hcvopt.evidence.descent import Descents, Effort, descend
+from hcvopt.evidence.descent import Descents, descend
 from hcvopt.evidence.likelihood import Likelihood
+from hcvopt.evidence.search import FINE
 
 LEVEL = 0.95
-_EFFORT = Effort(1e-9, 1e-6, 100, 1e-4)
+_EFFORT = FINE._replace(fall=1e-6, iterations=100, damping=1e-4)
 _MOST_STEPS = 80
 # An end is found when the root of the deviance is this near its cutoff, which is about 2.
 _CLOSE = 1e-4

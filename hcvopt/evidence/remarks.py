@@ -51,7 +51,7 @@ def remarks_on(likelihood: Likelihood, found: Search, predictions: np.ndarray) -
             "Narrow the ranges, or ask for more starts."
         )
     if count <= k:
-        yield f"{count} observations are too few to test a fit of {k} unknowns."
+        yield "There are no more observations than unknowns, so nothing tests this fit."
     ridges = list(_ridges(likelihood, optima))
     yield from ridges
     for name, value, (low, high) in zip(
@@ -67,7 +67,7 @@ def remarks_on(likelihood: Likelihood, found: Search, predictions: np.ndarray) -
 
 def _ridges(likelihood: Likelihood, optima: Descents) -> Iterator[str]:
     names, k = np.array(list(likelihood.unknowns)), likelihood.named
-    information, scales = optima.curvature[0, :k, :k], likelihood.scales(optima.points[0])[:k]
+    information = optima.curvature[0, :k, :k]
     sizes = np.sqrt(information.diagonal())
     # Whether the cost would rise by much across the whole range, were the others known.
     felt = (sizes + np.abs(optima.gradient[0, :k])) * likelihood.widths[:k] > 1
@@ -75,11 +75,11 @@ def _ridges(likelihood: Likelihood, optima: Descents) -> Iterator[str]:
         yield f"The data say next to nothing about {listed(names[~felt])}."
     seen = felt & (sizes > 0)
     if not seen.all():
-        names, sizes, scales = names[seen], sizes[seen], scales[seen]
-        information = information[seen][:, seen]
+        names, sizes, information = names[seen], sizes[seen], information[seen][:, seen]
     strengths, directions = np.linalg.eigh(information / sizes / sizes[:, None])
     if not len(names) or strengths[0] >= _NARROW:
         return
+    scales = likelihood.scales(optima.points[0])[:k][seen]
     reach = np.abs(directions / (sizes * scales)[:, None]).max(axis=0) ** 2
     flat = (strengths < _SINGULAR) | (strengths < np.minimum(_NARROW, reach))
     if len(involved := names[(directions[:, flat] ** 2).sum(axis=1) > _INVOLVED]):

@@ -15,11 +15,11 @@ from hcvopt.evidence.descent import Descents
 from hcvopt.evidence.likelihood import Likelihood
 from hcvopt.evidence.mixing import effective_size, r_hat
 from hcvopt.evidence.mixture import Mixture
+from hcvopt.evidence.search import FINE
 
 CHAINS = LANES
 # Chains have mixed below this R-hat, and both diagnostics need this effective size (Vehtari).
 MIXED, ENOUGH = 1.01, 400
-_TOL = 1e-8
 # The sweeps that are dropped at the start of a run.
 _BURN_IN = 16
 # While this share of the leaps is taken, only every so-manyth is followed by a walk.
@@ -103,7 +103,7 @@ class _Sampler:
         inside = ((values >= likelihood.bounds[0]) & (values <= likelihood.bounds[1])).all(axis=1)
         found = np.full(len(points), -np.inf)
         if inside.any():
-            found[inside] = -likelihood.cost(values[inside], _TOL)
+            found[inside] = -likelihood.cost(values[inside], FINE.tol)
         found += np.log(self.coordinates.slopes(points)).sum(axis=1)
         # A spread that is searched is a squared coefficient of variation, whose root is flat.
         found -= np.log(values[:, likelihood.named :]).sum(axis=1) / 2

@@ -1,7 +1,7 @@
 """Find the best fit without a starting value: screen many points, and descend from the best."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from random import Random
 from typing import NamedTuple
 
@@ -13,9 +13,9 @@ from hcvopt.evidence.descent import Descents, Effort, descend
 from hcvopt.evidence.likelihood import Likelihood
 from hcvopt.evidence.unknowns import quantile
 
-ROUGH, FINE = Effort(1e-5, 1e-2, 200, 0.1), Effort(1e-8, 1e-8, 500, 1e-6)
+ROUGH, FINE = Effort(1e-5, 1e-2, 200, 0.01), Effort(1e-8, 1e-8, 500, 1e-6)
 # Each start is the best of so many points.
-_SCREENED = 3
+_SCREENED = 4
 # The search ends when so many starts reach the best fit: the first number if the fit follows the
 # data, or else the second, after `_FEWEST_ROUNDS`.
 _PLAIN_MAJORITY, _CONFIRMATIONS = 8, 6
@@ -81,13 +81,17 @@ def _follows_the_data(likelihood: Likelihood, point: np.ndarray) -> bool:
     return bool(misses @ misses <= _UNEXPLAINED * (changes @ changes))
 
 
-@cache
-def _lattice_steps(size: int) -> np.ndarray:
-    """Multiples of these, modulo 1, fill a cube evenly (Roberts's generalised golden ratio)."""
+@lru_cache
+def _lattice(size: int, done: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A round's points (screened, count, size), and a depth from 0 to 1 for each start.
+
+    Modulo 1, the points fill a cube evenly, by Roberts's generalised golden ratio.
+    """
     ratio = 2.0
     for _ in range(30):
         ratio = (1 + ratio) ** (1 / (size + 1))
-    return ratio ** -np.arange(1.0, size + 1)
+    turns = np.arange(_SCREENED * count).reshape(_SCREENED, count, 1) + _SCREENED * LANES * done
+    return turns * ratio ** -np.arange(1.0, size + 1), np.linspace(0, 1, count)[:, None]
 
 
 def _offset(seed: int, size: int) -> np.ndarray:
@@ -98,11 +102,11 @@ def _offset(seed: int, size: int) -> np.ndarray:
 def _screened(likelihood: Likelihood, offset: np.ndarray, done: int, count: int) -> np.ndarray:
     """A round's starts. Each is the best of its own few points, so not all lie on one plateau."""
     low, high = likelihood.usual
-    turns = np.arange(_SCREENED * count).reshape(_SCREENED, count, 1) + _SCREENED * LANES * done
-    shares = (offset + turns * _lattice_steps(likelihood.size)) % 1
+    lattice, depths = _lattice(likelihood.size, done, count)
+    shares = (offset + lattice) % 1
     # A range may be meant evenly or in orders of magnitude, so the starts go from one to the other.
-    far, depth = np.maximum(-low, high), (np.arange(count)[:, None] / max(count - 1, 1)) ** 2
-    knees = far * (likelihood.knees / far) ** depth
+    far = np.maximum(-low, high)
+    knees = far * (likelihood.knees / far) ** depths
     first, last = np.arcsinh(likelihood.usual[:, None] / knees)
     points = knees * np.sinh(first + shares * (last - first))
     for i, prior in likelihood.priors.items():

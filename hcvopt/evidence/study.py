@@ -68,7 +68,7 @@ def observed(
 
 def require_trials(observations: Observations, kinds: Mapping[tuple[str, ...], type]) -> None:
     """Sample sizes go with binomial noise, and with no other."""
-    sized = observations.column[~np.isnan(observations.trials)].tolist()
+    sized = set(observations.column[~np.isnan(observations.trials)].tolist())
     for headers, kind in kinds.items():
         for header in headers:
             if (observations.headers.index(header) in sized) == (kind is Binomial):

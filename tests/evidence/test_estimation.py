@@ -97,6 +97,7 @@ def test_one_name_shares_a_spread_and_a_dict_does_not():
 def test_exact_data_are_recovered():
     found = fit(DECAY, table(x=250 * np.exp(-0.37 * TIMES)), BOTH)
     assert list(found.values) == pytest.approx([0.37, 250], rel=1e-7)
+    assert found.intervals.loc["k"].to_numpy() == pytest.approx(0.37, rel=1e-5)
 
 
 def test_a_prior_pulls_the_estimate_but_not_the_likelihood():
@@ -172,6 +173,14 @@ def test_the_date_of_a_change():
     data = table(x=1 + 2 * np.maximum(TIMES - 3.6, 0) + 1e-3 * (-1) ** TIMES)
     found = fit(problem, data, {"slope": (0, 10), "date": (0, 10)})
     assert list(found.values) == pytest.approx([2, 3.6], abs=1e-3)
+
+
+def test_a_total_sees_a_brief_window():
+    data = table(
+        [10, 10], y=np.array([0.99, 1.01]) * 100 * (np.exp(-7 * 0.3) - np.exp(-7.01 * 0.3))
+    )
+    found = fit(DECAY, data, {"k": (0.2, 1)}, {"y": "total(k*x*step(t - 7)*step(7.01 - t))"})
+    assert found.values["k"] == pytest.approx(0.3, rel=1e-5)
 
 
 def test_a_large_model_takes_one_direction_in_each_lane(monkeypatch):
