@@ -7,9 +7,10 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from itertools import cycle, product
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -38,15 +39,15 @@ SURVEYS = {
 }
 
 
-def scipy_seconds(name: str) -> tuple[float, str]:
+def best_rival(name: str) -> ScipyFit:
     """The fastest integrator, at the loosest tolerance from which one start reaches the optimum."""
     exact, best, found = ScipyFit(name, "DOP853", 1e-11), abs(CASES[name][measure_of(name)]), {}
     for method, tol in product(METHODS, TOLERANCES):
         if method not in found:
             rival = ScipyFit(name, method, tol)
             if abs(exact.cost(rival.fit()) / best - 1) <= WITHIN:
-                found[method] = cpu_seconds(rival.fit), f"{method} at {tol:g}"
-    return min(found.values(), default=(np.nan, "never reaches it"))
+                found[method] = rival
+    return min(found.values(), key=lambda rival: cpu_seconds(rival.fit))
 
 
 def speed() -> Iterator[Target]:
@@ -54,12 +55,15 @@ def speed() -> Iterator[Target]:
     for name, case in CASES.items():
         key = measure_of(name)
         error = max(abs(getattr(fit_case(name, seed=s), key) / case[key] - 1) for s in SEEDS)
-        ours = median(cpu_seconds(lambda n=name, s=s: fit_case(n, seed=s), 0.03) for s in SEEDS)
-        theirs, setting = scipy_seconds(name)
+        # In turns, so that both meet the same load on the machine.
+        rival = best_rival(name)
+        turns = [(partial(fit_case, name, seed=seed), rival.fit) for seed in SEEDS]
+        ours, theirs = np.median([[*map(cpu_seconds, turn)] for turn in turns], axis=0)
+        setting = f"{rival.method} at {rival.tol:g}"
         rows.append((name, error, 1e3 * ours, 1e3 * theirs, theirs / ours, setting))
     head = "case", "worst error", "fit, ms", "SciPy, ms", "times faster", "SciPy's setting"
     print_rows(head, [(r[0], *(float(f"{x:.3g}") for x in r[1:5]), r[5]) for r in rows], "Fits")
-    mean = geometric_mean(row[4] for row in rows if row[4] > 0)
+    mean = geometric_mean(row[4] for row in rows)
     assert max(row[1] for row in rows) <= WITHIN
     yield Target("A warm `fit` against one start of SciPy's, geometric mean", "≥", 20, mean)
 

@@ -99,8 +99,8 @@ def run(
         table = found.table
         posterior = found.posterior(count, seed, progress) if count else None
     if as_json:
-        record = {"log_likelihood": found.log_likelihood, "sum_of_squares": found.sum_of_squares}
-        record |= {"estimates": table, "spreads": found.spreads, "remarks": found.remarks}
+        members = "log_likelihood", "sum_of_squares", "spreads", "remarks"
+        record = {"estimates": table} | {member: getattr(found, member) for member in members}
         print_json(record | ({"posterior": posterior.summary} if posterior else {}))
     else:
         print_facts({"problem": problem.name} | found.facts)

@@ -91,7 +91,7 @@ def _since_start(problem: Problem, series: Series, origin: Any) -> np.ndarray:
     else:
         since = _counted(problem, series, origin)
     slack = _ROUNDING * (end - start)
-    for row in np.flatnonzero((since < -slack) | (since > end - start + slack)):
+    for row in np.flatnonzero((since < -slack) | (since > end - start + slack)).tolist():
         advice = "Lengthen the horizon" if since[row] > 0 else "Start the model earlier"
         raise ProblemError(
             f"{series.place(row, series.time_header)}: the time {start + since[row]:g} is outside "

@@ -69,7 +69,7 @@ class Fit:
     @cached_property
     def spreads(self) -> pd.Series:
         """By column: the sd, that of the logarithm, or the negative binomial's size."""
-        found = {}
+        found: dict[str, float] = {}
         for noise in self._likelihood.noises:
             spread = noise.spread(self._means[noise.part], self._best[0])
             found |= dict.fromkeys(noise.headers if noise.spread_name else (), spread)

@@ -142,9 +142,8 @@ class _Sampler:
         lengths = 2.38 / np.sqrt(self.likelihood.size) * 10 ** -self.random.random((CHAINS, 1))
         trials = self.points + lengths * self.mixture.steps(self.random, CHAINS)
         heights = self.log_density(trials)
-        self.move(
-            heights + self.random.standard_exponential(CHAINS) > self.heights, trials, heights
-        )
+        better = heights + self.random.standard_exponential(CHAINS) > self.heights
+        self.move(better, trials, heights)
 
     def move(self, which: np.ndarray, points: np.ndarray, heights: np.ndarray) -> int:
         np.copyto(self.points, points, where=which[:, None])

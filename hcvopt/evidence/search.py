@@ -13,6 +13,7 @@ from hcvopt.evidence.descent import Descents, Effort, descend
 from hcvopt.evidence.likelihood import Likelihood
 from hcvopt.evidence.unknowns import quantile
 
+# The first tells the hollows apart. The second places an estimate to 1e-4 of its standard error.
 ROUGH, FINE = Effort(1e-5, 1e-2, 200, 0.01), Effort(1e-8, 1e-8, 500, 1e-6)
 # Each start is the best of so many points.
 _SCREENED = 4
@@ -138,7 +139,10 @@ def _distinct(found: Descents) -> list[int]:
             "Simulate it with values from the ranges to see why.",
             "not finite",
         )
-    left, kept = found.cost <= best + _RIVAL, []
+    # One that was stopped on its way down to the best's own level is no optimum.
+    behind = found.cost - best
+    left = (behind <= _RIVAL) & ((behind < _AGREED) | (np.abs(found.fall - behind) > behind / 2))
+    kept: list[int] = []
     for row in order:
         if left[row] and len(kept) < LANES:
             kept.append(row)

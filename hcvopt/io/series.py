@@ -148,7 +148,7 @@ def _timed(series: Series) -> Series:
     blank = np.isnan(times) if numeric else np.array([_is_gap(cell) for cell in times], bool)
     if np.count_nonzero(blank):
         for values in columns.values():
-            for row in np.flatnonzero(blank & ~np.isnan(values)):
+            for row in np.flatnonzero(blank & ~np.isnan(values)).tolist():
                 raise ProblemError(f"{place(row, header)}: this row has a value, but no time.")
         kept: Sequence[int] = np.flatnonzero(~blank).tolist()
         left = [times[row] for row in kept]
