@@ -44,7 +44,7 @@ _ENTRIES = {
     "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
     "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
     "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),
-    "score": _Entry("the likelihood", "scoring", "score", (SCORING,), 0, 1),
+    "score": _Entry("the likelihood", "scoring", "score", (SCORING,), 0, 2),
     "marquardt": _Entry("Marquardt's step", "marquardt", "advance", (DESCENT,), 1, 1),
     "forward": _Entry("large models' simulation", "shooting", "forward", (CIRCUIT, RUN), 1, 3),
     "backward": _Entry("large models' adjoints", "shooting", "backward", (CIRCUIT, RUN), 1, 3),

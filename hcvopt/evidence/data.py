@@ -12,7 +12,7 @@ from hcvopt.io import dates
 from hcvopt.io.headers import folded
 from hcvopt.io.series import Series, Wanted, read_series, series_of
 from hcvopt.io.units import unit_of_time
-from hcvopt.model.problem import Problem
+from hcvopt.model.problem import Problem, value_vector
 
 # A time may overshoot the horizon by this share, which is rounding.
 _ROUNDING = 1e-9
@@ -70,7 +70,7 @@ def observations_of(
         for row in rows[own & ~((sizes >= 0) & (sizes % 1 == 0))]:
             raise ProblemError(f"{series.place(row, counted)}: a sample size is a whole number.")
     # Empty rows after the last observation need no integration, but earlier ones bound a total.
-    times = np.unique(since[order[: position.max() + 1]])
+    times = np.array([*dict.fromkeys(since[order[: position.max() + 1]].tolist())])
     moment = times.searchsorted(since[rows])
 
     def place(i: int) -> str:
@@ -80,7 +80,7 @@ def observations_of(
 
 
 def _since_start(problem: Problem, series: Series, origin: Any) -> np.ndarray:
-    start, end = problem.start_time, float(np.max(problem.horizon))
+    start, length = problem.start_time, value_vector(problem)[-1]
     if isinstance(series.times, np.ndarray):
         since = series.times - start
         if origin is not None and folded(series.time_header) == "date":
@@ -90,14 +90,14 @@ def _since_start(problem: Problem, series: Series, origin: Any) -> np.ndarray:
             )
     else:
         since = _counted(problem, series, origin)
-    slack = _ROUNDING * (end - start)
-    for row in np.flatnonzero((since < -slack) | (since > end - start + slack)).tolist():
+    slack = _ROUNDING * length
+    for row in np.flatnonzero((since < -slack) | (since > length + slack)).tolist():
         advice = "Lengthen the horizon" if since[row] > 0 else "Start the model earlier"
         raise ProblemError(
             f"{series.place(row, series.time_header)}: the time {start + since[row]:g} is outside "
-            f"the horizon, from {start:g} to {end:g}. {advice}, or leave the row out."
+            f"the horizon, from {start:g} to {start + length:g}. {advice}, or drop the row."
         )
-    return np.minimum(np.maximum(since, 0), end - start)
+    return np.minimum(np.maximum(since, 0), length)
 
 
 def _counted(problem: Problem, series: Series, origin: Any) -> np.ndarray:

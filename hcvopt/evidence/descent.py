@@ -59,7 +59,7 @@ def descend(
     limits = _NOISE * effort.tol * len(likelihood.observations.values), effort.fall, record or 0.0
     descent = np.array([(k, *arrays, record is not None, 0, count, *limits)], DESCENT)
 
-    expand, going = likelihood.expander(trials, notes[:, GOING], effort.tol), descent["going"]
+    expand, going = likelihood.expander(trials, notes, effort.tol), descent["going"]
     advance, at, space = entry("marquardt", LANES), address(descent), LANES * 3 * (k + 2) ** 2
     for _ in range(effort.iterations):
         expand()

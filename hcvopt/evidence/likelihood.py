@@ -10,7 +10,7 @@ from hcvopt.evidence.data import Observations
 from hcvopt.evidence.noise import Noise
 from hcvopt.evidence.prediction import Predictor
 from hcvopt.evidence.unknowns import Range
-from hcvopt_kernels.fit_layout import SCORING
+from hcvopt_kernels.fit_layout import GOING, SCORING
 
 # A normal spread counts as at least so many tolerances, lest the integration's errors be fitted.
 _BLUR = 30.0
@@ -98,10 +98,10 @@ class Likelihood:
     def cost(self, points: np.ndarray, tol: float) -> np.ndarray:
         return self.misfit(points, self.predict(points, tol), tol) + self.surprise(points)
 
-    def expander(self, points: np.ndarray, wanted: np.ndarray, tol: float) -> Callable[[], None]:
+    def expander(self, points: np.ndarray, notes: np.ndarray, tol: float) -> Callable[[], None]:
         """What completes these points, laid out as in hcvopt_kernels.fit_layout, at each call.
 
-        It reads the arrays anew each time, and may skip the rows where `wanted` is 0.
+        It reads the arrays anew each time, and skips the descents whose `notes` say that they stopped.
         """
         predictor, values = self.predictor, points[:, : self.named]
         if predictor.is_smooth and predictor.is_direct:
@@ -110,13 +110,13 @@ class Likelihood:
             predictions = np.zeros(predictor.shape(len(points), self.named))
 
             def update() -> None:
-                rows = wanted > 0
+                rows = notes[:, GOING] > 0
                 if predictor.is_smooth:
                     predictions[rows] = predictor.linearise(values[rows], tol)
                 else:
                     predictions[rows] = self._differences(points[rows, : self.size])
 
-        score = self._scorer(points, predictions, tol)
+        score = self._scorer(points, predictions, tol, notes)
 
         def expand() -> None:
             update()
@@ -127,14 +127,18 @@ class Likelihood:
         return expand
 
     def _scorer(
-        self, points: np.ndarray, predictions: np.ndarray, tol: float
+        self,
+        points: np.ndarray,
+        predictions: np.ndarray,
+        tol: float,
+        notes: np.ndarray | None = None,
     ) -> Callable[[], None]:
         count, times, depth, columns = predictions.shape
         found = address(predictions), times, depth - 1, columns, address(points), points.shape[1]
         blur = max(_BLUR * tol, sys.float_info.epsilon)
         record = np.array([(*self._head, *found, self._constant, blur)], SCORING)
-        kernel = entry("score", 1)
-        return lambda: kernel(address(record), count)
+        kernel, skipping = entry("score", 1), address(notes)
+        return lambda: kernel(address(record), count, skipping)
 
     def _neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A little below and above, but within the bounds."""

@@ -66,15 +66,15 @@ def remarks_on(likelihood: Likelihood, found: Search, predictions: np.ndarray) -
 
 
 def _ridges(likelihood: Likelihood, optima: Descents) -> Iterator[str]:
-    names, k = np.array(list(likelihood.unknowns)), likelihood.named
+    names, k = np.array(list(likelihood.unknowns), object), likelihood.named
     information = optima.curvature[0, :k, :k]
     sizes = np.sqrt(information.diagonal())
     # Whether the cost would rise by much across the whole range, were the others known.
     felt = (sizes + np.abs(optima.gradient[0, :k])) * likelihood.widths[:k] > 1
-    if not felt.all():
+    if np.count_nonzero(felt) < k:
         yield f"The data say next to nothing about {listed(names[~felt])}."
     seen = felt & (sizes > 0)
-    if not seen.all():
+    if np.count_nonzero(seen) < k:
         names, sizes, information = names[seen], sizes[seen], information[seen][:, seen]
     strengths, directions = np.linalg.eigh(information / sizes / sizes[:, None])
     if not len(names) or strengths[0] >= _NARROW:

@@ -7,7 +7,7 @@ Fisher's information on average, but larger where a prediction is far too low, t
 from math import e, log, log1p, pi
 from typing import Any
 
-from hcvopt_kernels.fit_layout import TINY, Kind
+from hcvopt_kernels.fit_layout import GOING, NOTES, TINY, Kind
 from hcvopt_kernels.lanes import inlined, kernel
 from hcvopt_kernels.memory import doubles, integers
 
@@ -131,10 +131,15 @@ def add_group(scoring: Any, row: int, group: Any, point: Any) -> None:
                 curvature[a * k + b] += weight * tangent * found[(1 + b) * apart]
 
 
-def score(scoring: Any, count: int) -> None:
-    """Complete each point, whose unknowns are set. One with a prediction of NaN costs NaN."""
+def score(scoring: Any, count: int, notes: int) -> None:
+    """Complete each point, whose unknowns are set. One with a prediction of NaN costs NaN.
+
+    `notes` is null, or those of descents, of which the ones that have stopped are skipped.
+    """
     k = scoring.size
     for row in range(count):
+        if notes and doubles(notes, row * NOTES)[GOING] == 0:
+            continue
         point = doubles(scoring.points, row * scoring.span)
         for i in range(k + 1, scoring.span):
             point[i] = 0.0
