@@ -101,7 +101,7 @@ class Likelihood:
     def expander(self, points: np.ndarray, notes: np.ndarray, tol: float) -> Callable[[], None]:
         """What completes these points, laid out as in hcvopt_kernels.fit_layout, at each call.
 
-        It reads the arrays anew each time, and skips the descents whose `notes` say that they stopped.
+        It reads the arrays anew each time, and skips the descents that the `notes` have stopped.
         """
         predictor, values = self.predictor, points[:, : self.named]
         if predictor.is_smooth and predictor.is_direct:
