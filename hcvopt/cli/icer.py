@@ -1,5 +1,6 @@
 """hcvopt icer"""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -26,9 +27,7 @@ def run(
             help="A problem with [economics], or a table of strategy, cost and effect.",
         ),
     ],
-    wtp: Annotated[
-        float | None, option("--wtp", "Willingness to pay (the GDP per head).", "AMOUNT")
-    ] = None,
+    wtp: uncertainty.WtpOption = None,
     gdp: Annotated[
         float | None, option("--gdp", "GDP per head, for the 1x and 3x rule.", "AMOUNT")
     ] = None,
@@ -36,6 +35,11 @@ def run(
         Path | None, option("--strategies", "A table of strategy and control levels.", "FILE")
     ] = None,
     optimal: Annotated[bool, option("--optimal", "Add the optimal policy as a strategy.")] = False,
+    output: Annotated[
+        str | None,
+        option("--sensitivity", "A tornado and PRCCs of the best strategy.", "icer|net_benefit"),
+    ] = None,
+    draws: uncertainty.DrawsOption = None,
     vary: uncertainty.VaryOption = None,
     spread: uncertainty.SpreadOption = None,
     samples: uncertainty.SamplesOption = None,
@@ -52,45 +56,104 @@ def run(
     from hcvopt.analysis.icer import icer, outcomes
     from hcvopt.analysis.plots import plot_plane
 
-    plane, curves = (options.plot_name(stem, format) for stem in ("plane", "acceptability"))
-    names = ["icer.csv", "draws.csv", "acceptability.csv", "frontier.csv", plane, curves]
-    folder = options.Output(out, overwrite, names)
-    if not vary and (spread is not None or samples is not None):
-        raise ProblemError("--spread and --samples need --vary, to say what is uncertain.")
+    stems = ["plane", "acceptability", *["tornado", "prcc"] * bool(output)]
+    plot = {stem: options.plot_name(stem, format) for stem in stems}
+    tables = [f"{stem}.csv" for stem in ("icer", "draws", "frontier", "evppi", *stems[1:])]
+    folder = options.Output(out, overwrite, [*tables, *plot.values()])
+    problem = inputs = None
     if Path(source).suffix.lower() in (*SUFFIXES, ".txt"):
-        if strategies or optimal or vary or settings or scenario:
-            flags = "--strategies, --optimal, --vary, --set and --scenario"
-            raise ProblemError(f"{flags} need a problem, but {source} is a table.")
+        asked: dict[str, Any] = {
+            "--strategies": strategies,
+            "--optimal": optimal,
+            "--sensitivity": output,
+        }
+        asked |= {"--draws": draws, "--vary": vary, "--spread": spread, "--samples": samples}
+        asked |= {"--set": settings, "--scenario": scenario}
+        if flags := [flag for flag, value in asked.items() if value]:
+            raise ProblemError(
+                f"{', '.join(flags)}: these need a problem, but {source} is a table."
+            )
         table = outcomes(source)
     else:
         from hcvopt.analysis.economics import economic_value, evaluate_strategies, require_economics
-        from hcvopt.analysis.hypercube import latin_hypercube
 
-        problem, draws = options.load_problem(source, settings, scenario), None
+        problem = options.load_problem(source, settings, scenario)
         require_economics(problem)
-        if vary:
-            ranges = uncertainty.ranges(problem, vary, spread)
-            draws = latin_hypercube(ranges, **given(samples=samples, seed=seed))
+        if output is not None:
+            options.choose(output, dict.fromkeys(("icer", "net_benefit")), "--sensitivity")
+        if vary or draws or not output:  # Else --spread and --samples are for the sensitivity.
+            inputs = uncertainty.draws(problem, draws, vary, spread, samples, seed)
         with working(as_json):
             policies = _policies(problem, strategies, optimal)
-            table = evaluate_strategies(problem, policies, draws, threads=threads)
+            table = evaluate_strategies(problem, policies, inputs, threads=threads)
+        wtp = economic_value(problem, "wtp") if wtp is None and gdp is None else wtp
         gdp = economic_value(problem, "gdp") if gdp is None else gdp
     wtp = gdp if wtp is None else wtp
     uncertain = "draw" in table or table["strategy"].duplicated().any()
     ranked = icer(_means(table) if uncertain else table, wtp=wtp, gdp=gdp)
+    cost_unit, effect_unit = table.attrs.get("units", ("", ""))
     result: dict[str, Any] = {"wtp": wtp, "gdp": gdp, "strategies": ranked}
-    files = {"icer.csv": ranked}
+    result |= {"cost_unit": cost_unit, "effect_unit": effect_unit}
+    files, figures = {"icer.csv": ranked}, dict[str, Any](plane=partial(plot_plane, table, wtp=wtp))
     if uncertain:
         choice = _acceptability(table, wtp)
         result |= {"acceptability": choice.curves, "frontier": choice.frontier}
-        files |= {"draws.csv": table, "acceptability.csv": choice.curves}
-        files |= {"frontier.csv": choice.frontier} | ({curves: choice.plot()} if folder else {})
+        files["draws.csv"], figures["acceptability"] = table, choice.plot
+    if inputs is not None and wtp is not None:
+        result |= _value_of_information(inputs, table, wtp)
+    if problem is not None and output is not None:
+        ranges = uncertainty.ranges(problem, vary, spread) if vary else None
+        pair = _pair(ranked)
+        shared = given(spread=spread, wtp=wtp, threads=threads)
+        shared |= {"controls": policies[pair[0]], "comparator": policies[pair[1]]}
+        with working(as_json):
+            one_way, all_ways = _sensitivity(
+                problem, output, ranges, shared, given(samples=samples, seed=seed)
+            )
+        result["sensitivity"] = f"{one_way.output} of {pair[0]} against {pair[1]}"
+        result |= {"tornado": one_way.table, "prcc": all_ways.prcc}
+        figures |= {"tornado": one_way.plot, "prcc": all_ways.plot_tornado}
     if as_json:
         print_json(result)
     else:
         _print(result)
     if folder:
-        folder.write(files | {plane: plot_plane(table)})
+        files |= {name: result[stem] for name in tables if (stem := name[:-4]) in result}
+        folder.write(files | {plot[stem]: draw() for stem, draw in figures.items()})
+
+
+def _pair(ranked: "pd.DataFrame") -> tuple[Any, Any]:
+    """The best strategy, or else the healthiest, and its nearest rival."""
+    if len(ranked) < 2:
+        raise ProblemError("--sensitivity: compares two strategies, but there is one.")
+    merit = "net_benefit" if "net_benefit" in ranked else "effect"
+    order = ranked.sort_values([merit, "cost"], ascending=[False, True]).set_index("strategy")
+    has_icer = order["icer"].notna().iloc[0]
+    return order.index[0], order["comparator"].iloc[0] if has_icer else order.index[1]
+
+
+def _sensitivity(
+    problem: "Problem", output: str, ranges: Any, shared: dict[str, Any], sampling: dict[str, Any]
+) -> tuple[Any, Any]:
+    from hcvopt.analysis.sensitivity import sensitivity
+    from hcvopt.analysis.tornado import tornado
+
+    one_way = tornado(problem, output, ranges, **shared)
+    return one_way, sensitivity(problem, output, ranges, **shared, **sampling)
+
+
+def _value_of_information(
+    inputs: "pd.DataFrame", table: "pd.DataFrame", wtp: float
+) -> dict[str, Any]:
+    """By parameter, if there are draws and strategies enough."""
+    from hcvopt.evidence.evppi import evppi_of_each
+
+    by_draw = table.set_index(["draw", "strategy"])
+    benefits = (wtp * by_draw["effect"] - by_draw["cost"]).unstack()
+    try:
+        return {"evppi": evppi_of_each(inputs.iloc[benefits.index], benefits)}
+    except ProblemError:
+        return {}
 
 
 def _policies(problem: "Problem", path: Path | None, optimal: bool) -> dict[Any, Any]:
@@ -129,9 +192,13 @@ def _acceptability(draws: "pd.DataFrame", wtp: float | None) -> Any:
 def _print(result: dict[str, Any]) -> None:
     ranked = result["strategies"].sort_values("cost", kind="stable").reset_index(drop=True)
     parts = [column for column in ranked if column.startswith("cost_")]
-    print_facts({"willingness to pay": result["wtp"], "GDP per head": result["gdp"]})
+    facts = {"willingness to pay": result["wtp"], "GDP per head": result["gdp"]}
+    print_facts(facts | {"costs in": result["cost_unit"], "effects in": result["effect_unit"]})
+    steps = ["incremental_cost", "incremental_effect"]
+    columns = [column for column in ranked if column not in parts + steps]
+    columns[columns.index("icer") : columns.index("icer")] = steps
     title = "Strategies by mean cost" if "frontier" in result else "Strategies by cost"
-    print_table(ranked.drop(columns=parts), title)
+    print_table(ranked[columns].rename(columns=lambda c: c.replace("incremental_", "inc_")), title)
     if len(parts) > 1:
         components = ranked[["strategy", *parts]]
         print_table(components.rename(columns=lambda c: c.removeprefix("cost_")), "Costs")
@@ -140,3 +207,8 @@ def _print(result: dict[str, Any]) -> None:
         changes = frontier["strategy"] != frontier["strategy"].shift()
         shown = changes | frontier.index.isin([result["wtp"], frontier["evpi"].idxmax()])
         print_table(frontier[shown], "Best on average, and the value of perfect information")
+    if "evppi" in result:
+        print_table(result["evppi"], "The value of knowing one parameter")
+    if "tornado" in result:
+        table = result["tornado"].assign(prcc=result["prcc"]["prcc"].round(3))
+        print_table(table, f"The {result['sensitivity']}")

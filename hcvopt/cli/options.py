@@ -44,6 +44,9 @@ CostOption = Annotated[
 ByOption = Annotated[
     str | None, option("--by", "Split the states by this index, in tables and plots.", "INDEX")
 ]
+ShowOption = Annotated[
+    list[str] | None, option("--show", "Plot this, in place of all the states.", "FORMULA")
+]
 JsonOption = Annotated[bool, option("--json", "Print one JSON object instead of tables.")]
 OutOption = Annotated[Path | None, option("--out", "Write tables and plots to this folder.", "DIR")]
 OverwriteOption = Annotated[bool, option("--overwrite", "Replace files that exist.")]
@@ -139,6 +142,14 @@ def spelt(problem: "Problem", typed: str) -> str:
     stem, bracket, cell = typed.partition("[")
     alike = [name for name in stems if in_words(name) == in_words(stem.strip())]
     return alike[0] + bracket + cell if len(alike) == 1 else typed
+
+
+def check_shown(problem: "Problem", show: list[str] | None, out: Path | None) -> None:
+    """Before the work, so that a slip does not waste it."""
+    if show and out is None:
+        raise ProblemError("--show needs --out, where the plot is written.")
+    for formula in show or ():
+        problem.graph.array(formula, "--show")
 
 
 def check_is_folder(out: Path) -> None:

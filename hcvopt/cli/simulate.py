@@ -17,6 +17,7 @@ def run(
     settings: options.SetOption = None,
     scenario: options.ScenarioOption = None,
     by: options.ByOption = None,
+    show: options.ShowOption = None,
     as_json: options.JsonOption = False,
     out: options.OutOption = None,
     format: options.FormatOption = "png",
@@ -29,6 +30,7 @@ def run(
 
     problem = options.load_problem(name, settings, scenario)
     require_index(problem, by)
+    options.check_shown(problem, show, out)
     plot = options.plot_name("trajectories", format)
     output = options.Output(out, overwrite, solutions.file_names(problem, plot, optimised=False))
     controls = solutions.given_controls(problem, levels, strategy, schedule)
@@ -46,5 +48,5 @@ def run(
         if sampled is not None:
             print_table(summed(problem, sampled.states, by), "States in time")
     if output:
-        files = solutions.files(course, baseline, plot, by)
+        files = solutions.files(course, baseline, plot, by, show)
         output.write(files if sampled is None else files | {"states.csv": sampled.states})

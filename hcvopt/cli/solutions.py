@@ -106,7 +106,11 @@ def file_names(problem: "Problem", plot: str, *, optimised: bool, periods: Any =
 
 
 def files(
-    solution: "Solution", baseline: "Solution | None", plot: str, by: str | None = None
+    solution: "Solution",
+    baseline: "Solution | None",
+    plot: str,
+    by: str | None = None,
+    show: list[str] | None = None,
 ) -> dict[str, Any]:
     content = {"states.csv": solution.states}
     if solution.problem.controls:
@@ -124,7 +128,7 @@ def files(
         if len(prices := solution.shadow_prices):
             content["shadow-prices.csv"] = prices.rename_axis("constraint").to_frame()
         content["solution.npz"] = solution
-    return content | {plot: solution.plot(baseline=baseline is not None, by=by)}
+    return content | {plot: solution.plot(baseline=baseline is not None, by=by, show=show or None)}
 
 
 def read_controls(path: Path, problem: "Problem") -> Any:

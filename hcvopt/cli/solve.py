@@ -40,6 +40,7 @@ def run(
     ] = False,
     verbose: Annotated[bool, option("--verbose", "Show the solver's progress.")] = False,
     by: options.ByOption = None,
+    show: options.ShowOption = None,
     as_json: options.JsonOption = False,
     out: options.OutOption = None,
     format: options.FormatOption = "png",
@@ -51,6 +52,7 @@ def run(
 
     problem = options.posed(options.load_problem(name, settings, scenario), controls, cost)
     require_index(problem, by)
+    options.check_shown(problem, show, out)
     plot = options.plot_name("trajectories", format)
     output = options.Output(
         out, overwrite, solutions.file_names(problem, plot, optimised=True, periods=periods)
@@ -85,7 +87,7 @@ def run(
             rows = [(i, optimum.objective, optimum.method) for i, optimum in enumerate(optima, 1)]
             print_rows(["rank", "objective", "method"], rows, f"Distinct optima in {starts} starts")
     if output:
-        output.write(solutions.files(best, baseline, plot, by))
+        output.write(solutions.files(best, baseline, plot, by, show))
 
 
 def _optima(

@@ -73,6 +73,18 @@ def _replicates(smoother: Smoother, fitted: np.ndarray, residuals: np.ndarray) -
     return np.concatenate(found)
 
 
+def evppi_of_each(inputs: pd.DataFrame, net_benefit: pd.DataFrame) -> pd.DataFrame:
+    """The `evppi` and `standard_error` of each number that varies, the greatest first."""
+    numbers = inputs.select_dtypes("number")
+    found = {
+        name: evppi(numbers, net_benefit, [name]) for name in numbers if numbers[name].nunique() > 1
+    }
+    table = pd.DataFrame(
+        {"evppi": found, "standard_error": {k: v.standard_error for k, v in found.items()}}
+    )
+    return table.sort_values("evppi", ascending=False, kind="stable").rename_axis("parameter")
+
+
 def columns_of(table: pd.DataFrame, of: Any, place: str) -> np.ndarray:
     """The columns that `of` names, (draws, columns). A name with indices means all its cells."""
     names, headers = list(of) if pd.api.types.is_list_like(of) else [of], []

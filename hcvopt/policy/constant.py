@@ -8,19 +8,21 @@ import numpy as np
 from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.entry.solve import solve
+from hcvopt.solvers.results.solution import Solution
 
 
-def best_constant(problem: Problem, edges: np.ndarray, tol: float) -> dict[str, float]:
-    """Its levels, within the constraints. If none meets the targets too, those are given up.
+def best_constant(problem: Problem, edges: np.ndarray, tol: float) -> Solution:
+    """Within the constraints. If none meets the targets too, those are given up.
 
     `edges` are the dates of the periods in which the problem's budgets hold.
     """
     try:
-        return _levels(_in_one_period(problem, edges), tol)
+        return solve(_in_one_period(problem, edges), tol=tol, periods=1)
     except SolveError as error:
         if error.status != "infeasible" or not problem.graph.of_kind("terminal"):
             raise
-    return _levels(_in_one_period(without_targets(problem), edges), tol)
+    eased = without_targets(problem.with_values(horizon=edges[-1]))
+    return solve(_in_one_period(eased, edges), tol=tol, periods=1)
 
 
 def without_targets(problem: Problem) -> Problem:
@@ -30,9 +32,8 @@ def without_targets(problem: Problem) -> Problem:
     return problem if kept == stated else problem.replace(constraints=kept)
 
 
-def _levels(problem: Problem, tol: float) -> dict[str, float]:
-    best = solve(problem, tol=tol, periods=1)
-    return {**best.controls.iloc[0], **best.decisions}
+def levels_of(constant: Solution) -> dict[str, float]:
+    return {**constant.controls.iloc[0], **constant.decisions}
 
 
 def _in_one_period(problem: Problem, edges: np.ndarray) -> Problem:
@@ -48,4 +49,4 @@ def _in_one_period(problem: Problem, edges: np.ndarray) -> Problem:
         for start, end in pairwise(edges.tolist())
     ]
     constraints["integral"] = [*constraints.get("integral", ()), *windows]
-    return problem.replace(constraints=constraints)
+    return problem.replace(constraints=constraints, horizon=edges[-1])

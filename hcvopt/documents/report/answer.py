@@ -42,9 +42,14 @@ def _verdict(study: Study) -> Text:
 
 def _headline(study: Study) -> Iterator[str]:
     problem, plan = study.problem, study.plan
-    if IDLE not in study.runs:
+    # Where the plan chooses when to end, a rival that never arrives is no measure of it.
+    if IDLE not in study.runs or (
+        isinstance(problem.horizon, tuple) and not study.meets_limits(IDLE)
+    ):
         unit = problem.units.get("objective", "")
         yield f"The plan's objective is {quantity(plan.objective, unit)}."
+        if IDLE in study.runs:
+            yield "Without intervention, the limits are not met."
     elif study.accounts is None:
         yield f"Against no intervention, the plan {_on_the_objective(study, IDLE)}."
     else:
@@ -84,7 +89,7 @@ def _in_money_and_health(study: Study, over: str) -> str:
 
 def _value_for_money(study: Study, accounts: pd.DataFrame) -> Iterator[str]:
     """By the plan's ICER. Its average ratio hides a cheaper strategy that does nearly as well."""
-    own, unit = icer(accounts).loc[PLAN], study.units.ratio
+    own, unit = icer(accounts).set_index("strategy").loc[PLAN], study.units.ratio
     if own["status"] != "frontier":
         yield "Other strategies give more health for their cost."
     elif np.isfinite(own["icer"]):

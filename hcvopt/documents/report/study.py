@@ -19,7 +19,7 @@ from hcvopt.model.economics import Units, has_economics, units_of
 from hcvopt.model.indices import stem_of
 from hcvopt.model.problem import Problem
 from hcvopt.model.wording import meaning_of, unit_of
-from hcvopt.policy.constant import best_constant
+from hcvopt.policy.constant import best_constant, levels_of
 from hcvopt.solvers.entry.crosscheck import Crosscheck, crosscheck
 from hcvopt.solvers.entry.simulate import simulate
 from hcvopt.solvers.entry.solve import solve
@@ -52,7 +52,7 @@ class Study:
 
     @cached_property
     def fixed(self) -> Problem:
-        """Every policy is judged over the plan's own span of time."""
+        """Costs and effects are compared over the plan's own span of time."""
         return self.problem.with_values(horizon=self.plan.horizon)
 
     @cached_property
@@ -65,8 +65,8 @@ class Study:
             return None
         try:
             with warnings.catch_warnings(action="ignore", category=ModelWarning):
-                levels = best_constant(self.fixed, period_dates(self.plan), self.tol)
-                return simulate(self.fixed, levels)
+                best = best_constant(self.problem, period_dates(self.plan), self.tol)
+                return simulate(self.problem.with_values(horizon=best.horizon), levels_of(best))
         except SolveError as error:
             self.no_constant = "No constant policy stays within the limits."
             if error.status != "infeasible":
@@ -85,6 +85,8 @@ class Study:
         policies: dict[str, Any] = dict(self.runs) if self.optimised else {IDLE: {}}
         if self.idle is not None:
             policies[IDLE] = {}  # A draw may move a bound, and with it what rest is.
+        if self.constant is not None:
+            policies[CONSTANT] = levels_of(self.constant)
         names = beside(self.problem.strategies, policies, "as stated")
         for name, (stated, levels) in zip(names, self.problem.strategies.items(), strict=True):
             if stated not in self.aliases(IDLE) + self.aliases(CONSTANT):
@@ -96,7 +98,7 @@ class Study:
         problem, run = self.problem, self.runs.get(name)
         if name == CONSTANT and run is None:
             return []
-        levels = {} if run is None or name == IDLE else {**run.controls.iloc[0], **run.decisions}
+        levels = {} if run is None or name == IDLE else levels_of(run)
         own = constant_levels(problem, levels)
         return [
             k
@@ -107,12 +109,13 @@ class Study:
     @cached_property
     def standings(self) -> dict[str, list[Standing]]:
         """Of each policy against each limit."""
-        edges, found = period_dates(self.plan), {}
-        for name, policy in (self.policies | self.runs).items():
-            limited = self.problem.graph.constraints
-            run = self.runs.get(name) or (limited and simulate(self.fixed, policy))
-            found[name] = standings(run, edges) if isinstance(run, Solution) else []
-        return found
+        runs = dict(self.runs)
+        if not self.problem.graph.constraints:
+            return {name: [] for name in (*self.policies, *runs)}
+        runs |= {k: simulate(self.fixed, v) for k, v in self.policies.items() if k not in runs}
+        by_period = any(constraint.per_period for constraint in self.problem.graph.constraints)
+        edges = period_dates(self.plan) if by_period else None
+        return {name: standings(run, edges) for name, run in runs.items()}
 
     def meets_limits(self, name: str) -> bool:
         return name == PLAN or all(standing.met.all() for standing in self.standings[name])

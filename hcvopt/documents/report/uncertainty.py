@@ -14,7 +14,7 @@ from hcvopt.documents.report.blocks import Block, Heading, Picture, Pictures, Ta
 from hcvopt.documents.report.plan import pictures_of
 from hcvopt.documents.report.study import IDLE, PLAN, Study, label_of
 from hcvopt.errors import ProblemError
-from hcvopt.evidence.evppi import evppi
+from hcvopt.evidence.evppi import evppi, evppi_of_each
 from hcvopt.io.plots import new_axes
 from hcvopt.io.quantities import headed, number, percent, quantity
 from hcvopt.model.problem import Problem
@@ -174,18 +174,13 @@ class Uncertainty:
             "that research on this choice can be worth."
         )
         try:
-            found = {
-                label_of(self.study.problem, name): evppi(inputs, benefits, [name])
-                for name in inputs
-            }
+            table = evppi_of_each(inputs, benefits)
         except ProblemError as error:
             yield Text(f"It cannot be split by parameter. {str(error).partition(': ')[2]}")
             return
         worth = headed("value of knowing it alone", self.unit)
-        table = pd.DataFrame(
-            {worth: found, "standard error": {k: v.standard_error for k, v in found.items()}}
-        )
-        table = table.sort_values(worth, ascending=False, kind="stable").rename_axis("parameter")
+        table = table.set_axis([worth, "standard error"], axis=1)
+        table = table.rename(index=lambda name: label_of(self.study.problem, name))
         yield Table("", table[:_MOST_INPUTS], 2, whole=table)
 
 

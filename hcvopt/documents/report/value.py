@@ -19,7 +19,7 @@ from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.io.quantities import headed, percent, quantity
 from hcvopt.model.economics import discount_key
 from hcvopt.model.wording import in_a_row, meaning_of, stretch, unit_of
-from hcvopt.policy.constant import without_targets
+from hcvopt.policy.constant import levels_of, without_targets
 from hcvopt.policy.frontier import budget_frontier
 
 _MOST_INPUTS = 12
@@ -121,7 +121,7 @@ def _basis(study: Study) -> dict[str, str]:
             quantity(study.wtp, study.units.ratio) + ", the GDP per head" * from_gdp
         )
     if (constant := study.constant) is not None:
-        levels = {**constant.controls.iloc[0], **constant.decisions}
+        levels = levels_of(constant)
         facts[CONSTANT] = "; ".join(
             f"{meaning_of(problem, name)} {quantity(round(level, 9), unit_of(problem, name), 3)}"
             for name, level in list(levels.items())[:_MOST_INPUTS]

@@ -52,9 +52,16 @@ class Crosscheck:
 
     def _repr_html_(self) -> str:
         from hcvopt.io.html import summary
+        from hcvopt.io.quantities import quantity
 
         facts = {"agree": "yes" if self.agree else "no", "reason": self.reason}
-        return summary("Cross-check", facts, {"Checks": self.checks})
+        for method, found in ("sweep", self.sweep), ("collocation", self.collocation):
+            if found is not None and found.converged:
+                unit = found.problem.units.get("objective", "")
+                facts[f"objective by {method}"] = quantity(found.objective, unit, 7)
+        failed = self.checks[~self.checks["passed"]]
+        facts["checks passed"] = f"{len(self.checks) - len(failed)} of {len(self.checks)}"
+        return summary("Cross-check", facts, {"Checks that failed": failed[["value", "limit"]]})
 
 
 def crosscheck(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hcvopt.io import html
-from hcvopt.io.quantities import number, quantity
+from hcvopt.io.quantities import headed, number, quantity
 from hcvopt.model.problem import Problem
 from hcvopt.model.wording import clock, in_a_row, meaning_of, moment, stretch, time_word, unit_of
 from hcvopt.solvers.optimality.arcs import runs_of
@@ -19,6 +19,10 @@ LEVEL_DIGITS = 3
 _AT_BOUND = 1e-3
 # A level that moves by less than this share of itself is steady, and a turn so small is none.
 _STEADY = 0.02
+# A stretch shorter than this share of the horizon is not worth a clause.
+_SLIVER = 0.004
+# A limit whose whole size is worth less than this share of the objective has no price.
+_WORTHLESS = 1e-7
 _MOST_STRETCHES, _MOST_SENTENCES = 3, 10
 _RELATIONS = {"<=": "at most", ">=": "at least", "==": "exactly"}
 _LOWEST, _BETWEEN, _HIGHEST = range(3)
@@ -47,6 +51,7 @@ def _course(solution: Course, name: str) -> str:
     unit, (starts, ends, levels) = unit_of(problem, name), _levels(solution, name)
     near = _AT_BOUND * min(high - low, np.abs(levels).max()) + 1e-9 * min(high - low, 1.0)
     kinds = np.select([levels <= low + near, levels >= high - near], [_LOWEST, _HIGHEST], _BETWEEN)
+    kinds = kinds if solution.schedule is not None else _without_slivers(kinds, ends - starts)
     least = f"at its minimum of {quantity(low, unit)}" if low else "not used"
     parts = []
     for kind in (kind for kind in (_HIGHEST, _BETWEEN) if kind in kinds):
@@ -61,6 +66,16 @@ def _course(solution: Course, name: str) -> str:
     if not parts:
         return f"{least}{' throughout' * bool(low)}."
     return "; ".join(parts + [f"otherwise {least}"] * bool(low and _LOWEST in kinds)) + "."
+
+
+def _without_slivers(kinds: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """A control that crosses its range in a moment just switches. A lone pulse stays."""
+    kinds, runs = kinds.copy(), runs_of(kinds)
+    for (_, a), (b, _) in zip(runs, runs[2:], strict=False):
+        is_pulse = kinds[a - 1] == kinds[b] == _LOWEST
+        if widths[a:b].sum() < _SLIVER * widths.sum() and not is_pulse:
+            kinds[a:b] = kinds[a - 1]
+    return kinds
 
 
 def _levels(solution: Course, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -111,6 +126,8 @@ def limit_in_words(problem: Problem, standing: Standing) -> str:
     constraint, limit = standing.constraint, standing.limit
     fixed = np.ptp(limit) <= 1e-9 * standing.size
     right = quantity(limit.flat[0], standing.unit) if fixed else constraint.right_text
+    if constraint.right_text in problem.decisions:
+        right = headed(meaning_of(problem, constraint.right_text), right)
     if constraint.kind == "terminal":
         when = f"by {moment(problem, standing.end[0])}"
     elif constraint.per_period:
@@ -127,8 +144,11 @@ def what_binds(solution: Course, found: list[Standing]) -> list[Sentence]:
     problem, binding, slack = solution.problem, [], []
     for standing, prices in zip(found, prices_of(solution), strict=True):
         about = limit_in_words(problem, standing)
-        if prices.any() and standing.excess.max() > -_AT_BOUND:
+        priced = np.abs(prices).max() * standing.size > _WORTHLESS * abs(solution.objective)
+        if priced and standing.excess.max() > -_AT_BOUND:
             binding.append((about, " ".join(_binding(problem, standing, prices))))
+        elif standing.reached.any():
+            slack.append((about, "is just met, but easing it would gain nothing."))
         else:
             nearest = quantity(standing.value[standing.worst], standing.unit)
             reach = "reaches" if len(standing.value) == 1 else "comes no nearer than"
