@@ -9,6 +9,7 @@ from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, KINDS, kinds_of, runs_of
 from hcvopt.solvers.optimality.error_estimate import Audit, audit
+from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.scaling import AT_REST, compartments
 from hcvopt.solvers.simulation.replay import replay
@@ -180,8 +181,12 @@ def pricing_cells(core: Core, attempt: Attempt) -> np.ndarray:
     """
     mesh, path, report = attempt[:3]
     masses = np.abs(path.path_prices.means()) * mesh.widths[:, None]
-    found = np.zeros(len(masses), bool)
-    for priced in (masses > _PRICED * masses.sum(axis=0)).T:
+    found, least = np.zeros(len(masses), bool), _PRICED * masses.sum(axis=0)
+    if mesh.period is not None and shape_of(core.graph).limited:
+        # A touch as a period begins or ends is on an edge already.
+        turns = np.flatnonzero(np.diff(mesh.period, prepend=-1))
+        masses[turns] = masses[turns - 1] = 0.0
+    for priced in (masses > least).T:
         for first, stop in runs_of(priced):
             if priced[first] and stop - first <= _TOUCH_CELLS:
                 found[first : stop + 1] = True

@@ -107,14 +107,14 @@ def test_a_free_horizon_across_a_dated_change():
     assert (best.horizon, best.objective) == pytest.approx((2, 13), rel=1e-4)
 
 
-def test_a_stiff_model_goes_to_collocation():
+def test_a_stiff_model_is_solved_by_the_sweep():
     best = hcvopt.solve(STIFF)
-    assert best.method == "collocation" and "stiff" in best.reason
+    assert best.method == "sweep"
     assert best.objective == pytest.approx(5, rel=1e-6)
 
 
 def test_boundary_layers_need_few_cells():
-    best = hcvopt.solve(REGULATOR.with_values(a=-1, horizon=1e6))
+    best = hcvopt.solve(REGULATOR.with_values(a=-1, horizon=1e6), "collocation")
     assert best.objective == pytest.approx(sqrt(2) - 1, rel=1e-6)
     assert len(best._detail.path.edges) < 300
 
