@@ -26,6 +26,7 @@ class Lowered(NamedTuple):
     penalties: np.ndarray  # what each slack paid for being loose
     burdens: np.ndarray  # what it would cost to raise each branch by its kink's size
     concavity: float  # what raising the kinks so would gain, wherever it would
+    looseness: float  # how far the slacks along the path lie above their kinks, on average
 
 
 def lifted(core: Core, guess: Path, edges: np.ndarray, given: Constants, last: Path | None) -> Path:
@@ -81,7 +82,8 @@ def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
     path = path._replace(path_prices=Curve.through(edges, RADAU, rates))
     burdens = np.vstack([dated, np.tensordot(spans, running)])
     concavity = np.tensordot(spans, -running.sum(axis=-1).clip(max=0)).sum()
-    return Lowered(path, penalties, burdens, float(concavity))
+    looseness = np.tensordot(spans, room.min(axis=-1)).sum() / edges[-1]
+    return Lowered(path, penalties, burdens, float(concavity), float(looseness))
 
 
 def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:

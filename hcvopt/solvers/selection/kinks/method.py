@@ -8,7 +8,13 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.method import Method, MethodClass
 from hcvopt.solvers.refinement.scaling import compartments
 from hcvopt.solvers.selection.kinks.conversion import Lowered, lifted, lowered
-from hcvopt.solvers.selection.kinks.slacks import Constants, pairs_of, sizes_of, with_slacks
+from hcvopt.solvers.selection.kinks.slacks import (
+    Constants,
+    felt_by_constraints,
+    pairs_of,
+    sizes_of,
+    with_slacks,
+)
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
@@ -20,6 +26,10 @@ _PATH_WEIGHT, _POINT_WEIGHT = 0.1, 30.0
 _GROWTH, _LAST_WEIGHT = 30.0, 1e10
 # The slacks are tight once their penalties are under this share of `tol`.
 _TIGHT = 0.05
+# Or, along the path, once they are within this share of `tol` of their kinks.
+_CLOSE = 0.5
+# The next weight goes on from slacks that are no looser than this, relative to their kinks.
+_NEARLY_TIGHT = 1e-2
 # A branch that bears under this share of a kink's price is one that the optimum shuns.
 _SHUNNED = 0.05
 # Margins from such branches cost this share of `tol` in all, and none exceeds `tol` by this factor.
@@ -57,7 +67,7 @@ class WithSlacks(Relay):
         self._burdens, margins = np.zeros((2, len(sizes), 2))
         self._given = Constants(sizes, weights, margins, 1.0, core.horizon)
         self._last: Path | None = None
-        self._share = 1.0
+        self._share, self._points = 1.0, points
         guess = lifted(core, initial.path(core), initial.states.edges, self._given, None)
         # A loose slack could drain a compartment below zero, and profit by it.
         known = compartments(core, initial)
@@ -76,17 +86,21 @@ class WithSlacks(Relay):
         mesh = mesh._replace(held=np.hstack([mesh.held, free]))
         guess = lifted(self.core, guess, mesh.edges, self._given, self._last)
         while True:
-            # Each try starts afresh. A loose slack may have ended the epidemic, and would stay so.
             self._last = smooth = self._solve_smooth(mesh, guess, allowance)
             found = lowered(self.core, smooth, self._given)
             allowed = _TIGHT * self.options.tol * size + smooth.slack
-            if found.penalties.sum() <= allowed:
+            # A great weight magnifies the last digits of a slack that is as good as tight.
+            close = found.looseness <= _CLOSE * self.options.tol
+            if found.penalties[: self._points if close else None].sum() <= allowed:
                 return self._accepted(found, allowed)
             loose = found.penalties > allowed / len(found.penalties)
             if (self._given.weights[loose] >= _LAST_WEIGHT).all():
                 cause = "No policy was found that meets the constraints across an abs, min or max."
                 raise SolveError(cause, "Give a `start` that meets them.", "infeasible", found.path)
             self._raise_weights(loose)
+            # A very loose slack may have ended the epidemic, which would stay so.
+            if found.looseness < _NEARLY_TIGHT:
+                guess, mesh = smooth, mesh._replace(edges=smooth.edges)
 
     def _accepted(self, found: Lowered, allowed: float) -> Path:
         """What the margins cost counts as an error."""
@@ -113,11 +127,13 @@ class WithSlacks(Relay):
         """How far to stay from each branch that the last optimum shunned.
 
         Beyond the beds a steep penalty magnifies the states' least error, so that a policy right
-        on the kink replays badly. A hair short of it costs far less.
+        on the kink replays badly. A hair short of it costs far less. But a constraint that feels
+        the margin would be missed by it.
         """
         burdens, margins = self._burdens, np.zeros_like(self._burdens)
         shunned = (burdens > 0) & (burdens < _SHUNNED * burdens.sum(axis=1, keepdims=True))
-        shunned &= pairs_of(self.core.graph).drifts[:, None]
+        graph, derivation = self.core.graph, self.core.derivation
+        shunned &= (pairs_of(graph).drifts & ~felt_by_constraints(graph, derivation))[:, None]
         widths = _MARGIN_COST * size / (shunned.sum() * burdens[shunned])
         margins[shunned] = self.options.tol * np.minimum(widths, _WIDEST_MARGIN)
         return margins

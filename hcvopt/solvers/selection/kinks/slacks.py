@@ -129,6 +129,17 @@ def _smooth(graph: Graph, derivation: Derivation) -> Graph:
     return smooth
 
 
+@per_graph
+def felt_by_constraints(graph: Graph, derivation: Derivation) -> np.ndarray:
+    """Which kinks the problem's own constraints may feel, directly or through the states."""
+    smooth, pairs = _smooth(graph, derivation), pairs_of(graph)
+    labels = {constraint.label for constraint in graph.constraints if not constraint.kink}
+    sides = [c.left - c.right for c in smooth.constraints if c.label in labels]
+    felt = ca.vertcat(smooth.rates, *sides) if sides else ca.SX(0)
+    along = [ca.depends_on(felt, slack) for slack in smooth.u.elements()[len(graph.controls) :]]
+    return np.array([False] * len(pairs.dates) + along)
+
+
 def _with_symbols(graph: Graph) -> tuple[Graph, Constants, list[ca.SX], list[ca.SX]]:
     """The extended graph, its constants, its slacks, and the penalties that are decisions."""
     count, points = len(pairs_of(graph).places), len(pairs_of(graph).dates)
