@@ -26,8 +26,8 @@ _CORRECTIONS, _HALVINGS, _MAX_STALLS = 3, 20, 4
 _SHIFT_FACTOR, _LEAST_SHIFT = 4.0, 1e-9
 # A stationary point that needs a larger shift may be a saddle.
 _SADDLE_SHIFT = 1e-6
-# Steps that boundaries cut to this share, far from the optimum, show too light a barrier. It is
-# then made so many times heavier, but not for ever.
+# Two steps running that boundaries cut to this share, far from the optimum, show too light a
+# barrier. It is then made so many times heavier, but not for ever.
 _JAMMED, _UNJAMMING, _MAX_UNJAMMINGS = 0.05, 20.0, 8
 # A start keeps at most this far from a bound, in scaled units.
 _PUSH = 0.05
@@ -88,7 +88,7 @@ class InteriorPoint:
         least = np.where(program.equality, -penalty / 2, weight)
         self.prices = prices.clip(least, penalty / 2)
         self.bound_prices = weight / self.bounds.gaps(self.unknowns)
-        self.slack, self._shift, self._unjammings = np.inf, 0.0, 0
+        self.slack, self._shift, self._jams, self._unjammings = np.inf, 0.0, 0, 0
         # Each unknown's largest slope in any row, and its curvature.
         self._influence = np.full((2, len(start)), np.inf)
 
@@ -194,7 +194,8 @@ class InteriorPoint:
         most = (1 - _ROUNDING) * barrier.penalty
         self.prices = (self.prices + share * prices).clip(-most, most)
         jammed = length < _JAMMED and _UNJAMMING * barrier.weight * self._terms < newton.promise
-        if jammed and self._unjammings < _MAX_UNJAMMINGS:
+        self._jams = (self._jams + 1) * jammed
+        if self._jams > 1 and self._unjammings < _MAX_UNJAMMINGS:
             self.barrier = barrier._replace(weight=_UNJAMMING * barrier.weight)
             self._unjammings += 1
         return True

@@ -29,6 +29,8 @@ _GAP_SHARE, _VIOLATION_SHARE = 1e-4, 0.1
 _FIRST_CELLS, _FIRST_ERROR = 20, 0.02
 # A first mesh with so many times the integrator's steps is stable wherever the model is.
 _AMPLE = 4
+# Over periods, cells add no unknowns. So many times as many cost less than another round.
+_GENEROUS = 1.3
 # What the stages' values may fill, in doubles, and how large the dense matrices may be.
 _MAX_DOUBLES, _MAX_CELLS, _MAX_DENSE = 2**27, 20_000, 6_000
 _FAILURES = {
@@ -57,7 +59,7 @@ class ReducedSweep:
         self._sketch: Transcription | None = None
 
     def rounded(self, cells: int) -> int:
-        return cells
+        return cells if self.options.periods is None else int(_GENEROUS * cells)
 
     def first_edges(self) -> np.ndarray:
         """Cells are halved until RK4 is stable, under the guess and the extreme policies."""

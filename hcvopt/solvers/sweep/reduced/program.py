@@ -8,13 +8,16 @@ from hcvopt.solvers.sweep.reduced.transcription import Transcription
 _LEAST_SIZE = 1e-3
 # A path constraint weighs as much as so many other rows, on any mesh.
 _PATH_WEIGHT = 3.0
+# Derivatives serve again, so many times at most, while scaled unknowns and prices move less.
+_MOST_REUSES, _SMALL_MOVE = 3, 0.2
 
 
 class ScaledProgram:
     """Unknowns are in units of their ranges. A row is `weights` times its share of its own size.
 
     A `sketch` has the same unknowns and rows on a coarser mesh, and lends its Jacobian and Hessian.
-    The rows and the Lagrangian's gradient stay exact, so the optimum is the fine mesh's own.
+    So does an earlier iterate nearby. The rows and the Lagrangian's gradient stay exact, so the
+    optimum is the fine mesh's own.
     """
 
     def __init__(
@@ -23,9 +26,9 @@ class ScaledProgram:
         self.exact, self._sketch, self._at = exact, sketch or exact, start.copy()
         self.equality, (low, high) = exact.equality, exact.bounds
         self._free = np.flatnonzero(low < high)
-        shooting = self._sketch.shooting
-        terms = shooting.rows(self._at)[1] / 2
-        slopes = np.abs(shooting.derivatives(np.ones(len(terms)))[0])
+        terms, self._reuses = self._sketch.shooting.rows(self._at)[1] / 2, 0
+        latest = self._sketch.latest or self._sketch.linearise(self._at, np.zeros(len(terms)))
+        slopes = np.abs(latest.jacobian)
         natural = self._natural_units(terms, slopes)
         self._units = np.where(high - low < np.inf, high - low, natural)[self._free]
         self.low, self.high = self.scaled(low), self.scaled(high)
@@ -69,13 +72,28 @@ class ScaledProgram:
         return self.exact.shooting.rows(self._at)[0] / self.sizes
 
     def derivatives(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        prices, shooting, free = prices / self.sizes, self._sketch.shooting, self._free
-        if self._sketch is not self.exact:
-            shooting.rows(self._at)
-        jacobian, hessian = shooting.derivatives(prices)
-        if self._sketch is not self.exact:
-            jacobian[0] += (self.exact.shooting.gradient(prices) - prices @ jacobian) / prices[0]
+        prices, free, units = prices / self.sizes, self._free, self._units
+        if aged := self._still_serves(prices):
+            self._reuses += 1
+        else:
+            if self._sketch is not self.exact:
+                self._sketch.shooting.rows(self._at)
+            self._sketch.linearise(self._at, prices)
+            self._reuses = 0
+        assert self._sketch.latest is not None
+        jacobian, hessian = self._sketch.latest[2:]
+        if aged or self._sketch is not self.exact:
+            error = (self.exact.shooting.gradient(prices) - prices @ jacobian) / prices[0]
+            jacobian = np.vstack([jacobian[0] + error, jacobian[1:]])
         if len(free) < len(self._at):
             jacobian, hessian = jacobian[:, free], hessian[np.ix_(free, free)]
-        units = self._units
         return jacobian * units / self.sizes[:, None], hessian * units * units[:, None]
+
+    def _still_serves(self, prices: np.ndarray) -> bool:
+        """Whether the unknowns and the prices are near those of the latest derivatives."""
+        latest = self._sketch.latest
+        if latest is None or self._reuses >= _MOST_REUSES:
+            return False
+        moved = np.abs(self.scaled(self._at - latest.unknowns)).max(initial=0)
+        repriced = np.abs((prices - latest.prices) * self.sizes).max()
+        return max(moved, repriced / np.abs(prices * self.sizes).max()) < _SMALL_MOVE

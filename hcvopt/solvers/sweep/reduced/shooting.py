@@ -1,5 +1,7 @@
 """The rows of a run as functions of its unknowns, with exact derivatives, by the kernels."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -37,39 +39,41 @@ class Shooting:
         self._run = np.array([(*plan.shape, *map(address, arrays))], RUN)
         self._blocks = -(-shape[1] // LANES)
 
-    def _call(self, kernel: str, width: int, *arguments: int) -> None:
+    def _kernel(self, name: str, width: int) -> Callable[..., None]:
         space = workspace(LANES * (3 * self.circuit.states + self.circuit.nodes))
-        entry(kernel, width)(address(self.circuit.record), address(self._run), space, *arguments)
+        return partial(entry(name, width), address(self.circuit.record), address(self._run), space)
 
     def rows(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row, and the sum of the magnitudes of its terms."""
         rows, sizes = np.zeros((2, self.shape[0]))
-        self._call("forward", 1, address(unknowns), address(rows), address(sizes))
+        self._kernel("forward", 1)(address(unknowns), address(rows), address(sizes))
         return rows, sizes
 
     def gradient(self, prices: np.ndarray, pulls: np.ndarray | None = None) -> np.ndarray:
         """Of the rows times their prices. `pulls` gets what each stage adds to the costates."""
         gradient = np.zeros(self.shape[1])
-        self._call("backward", 1, address(prices), address(gradient), address(pulls))
+        self._kernel("backward", 1)(address(prices), address(gradient), address(pulls))
         return gradient
 
     def derivatives(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian of the rows, and the Hessian of the rows times their prices."""
         self.gradient(prices)
-        (count, size), wide, stretches = self.shape, self._blocks * LANES, self._stretches()
+        (count, size), wide = self.shape, self._blocks * LANES
         jacobian, half = _aligned_zeros(count, wide), _aligned_zeros(wide, wide)
-        lefts, rights = _aligned_zeros(2, max(stretch[2] for stretch in stretches) + 1, wide)
+        lefts, rights = _aligned_zeros(2, max(run[2] for run in self._stretches) + 1, wide)
         states = _aligned_zeros(self._blocks, self.circuit.states, LANES)
-        tables = [address(table) for table in (jacobian, half, lefts, rights)]
-        for first, last, filled, alive in stretches:
-            for block in range(alive):
-                columns = (table + _DOUBLE * LANES * block for table in tables)
-                place = block, self._blocks, first, last
-                self._call("tangents", LANES, address(states[block]), *columns, *place)
+        starts = np.array([address(table) for table in (states, jacobian, half, lefts, rights)])
+        strides = np.array([states.strides[0], *[_DOUBLE * LANES] * 4])
+        places = [[*(starts + k * strides).tolist(), k, self._blocks] for k in range(self._blocks)]
+        tangents = self._kernel("tangents", LANES)
+        for first, last, filled, alive in self._stretches:
+            for place in places[:alive]:
+                tangents(*place, first, last)
             used = alive * LANES
             half[:used, :used] += lefts[:filled, :used].T @ rights[:filled, :used]
         return jacobian[:, :size], (half + half.T)[:size, :size]
 
+    @cached_property
     def _stretches(self) -> list[list[int]]:
         """Runs of whole steps: first and last stage, outer products, and blocks that have acted."""
         plan, circuit = self.plan, self.circuit

@@ -46,6 +46,13 @@ class Stages(NamedTuple):
     rows: np.ndarray  # (stages, readings)
 
 
+class Linearisation(NamedTuple):
+    unknowns: np.ndarray
+    prices: np.ndarray
+    jacobian: np.ndarray
+    hessian: np.ndarray
+
+
 def _sides(graph: Graph, kind: str) -> list[ca.SX]:
     return [s for c in graph.of_kind(kind) for s in (c.direction * c.left, -c.direction * c.right)]
 
@@ -134,6 +141,12 @@ class Transcription:
         kinds += [paths[i] for i in np.nonzero(points)[2]]
         self.equality = np.array([constraint.equality for constraint in kinds], bool)
         self.shooting = Shooting(circuit_of(core), *self._plan(), (1 + len(kinds), size))
+        self.latest: Linearisation | None = None
+
+    def linearise(self, unknowns: np.ndarray, prices: np.ndarray) -> Linearisation:
+        """Take and keep the derivatives at these unknowns, where the rows were last found."""
+        self.latest = Linearisation(unknowns.copy(), prices, *self.shooting.derivatives(prices))
+        return self.latest
 
     def unknowns_of(self, controls: Curve, decisions: np.ndarray) -> np.ndarray:
         """The unknowns nearest a policy."""
