@@ -27,8 +27,8 @@ _SHIFT_FACTOR, _LEAST_SHIFT = 4.0, 1e-9
 # A stationary point that needs a larger shift may be a saddle.
 _SADDLE_SHIFT = 1e-6
 # Two steps running that boundaries cut to this share, far from the optimum, show too light a
-# barrier. It is then made so many times heavier, but not for ever.
-_JAMMED, _UNJAMMING, _MAX_UNJAMMINGS = 0.05, 20.0, 8
+# barrier. It is then made so many times heavier, but not for ever, nor until the start is forgotten.
+_JAMMED, _UNJAMMING, _MAX_UNJAMMINGS, _HEAVIEST = 0.05, 20.0, 8, 4e-3
 # A start keeps at most this far from a bound, in scaled units.
 _PUSH = 0.05
 # The barrier's end leaves no unknown further than this from a bound that holds it.
@@ -193,7 +193,8 @@ class InteriorPoint:
         # Rounding must not put a price on the penalty itself.
         most = (1 - _ROUNDING) * barrier.penalty
         self.prices = (self.prices + share * prices).clip(-most, most)
-        jammed = length < _JAMMED and _UNJAMMING * barrier.weight * self._terms < newton.promise
+        heavier = _UNJAMMING * barrier.weight * self._terms
+        jammed = length < _JAMMED and heavier < min(newton.promise, _HEAVIEST)
         self._jams = (self._jams + 1) * jammed
         if self._jams > 1 and self._unjammings < _MAX_UNJAMMINGS:
             self.barrier = barrier._replace(weight=_UNJAMMING * barrier.weight)
