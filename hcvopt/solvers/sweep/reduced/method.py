@@ -18,7 +18,7 @@ from hcvopt_kernels.circuit_layout import PARTIALS
 
 # The barrier's first gap, against the objective: from a constant policy, from a start that was
 # given and should not be forgotten, and from a coarser mesh's optimum.
-_COLD_GAP, _GIVEN_GAP, _WARM_GAP = 0.4, 4e-3, 1e-6
+_COLD_GAP, _GIVEN_GAP, _WARM_GAP = 0.4, 2e-4, 1e-6
 # That last is at least this share of what the new mesh changes in the cost and the priced rows.
 _WARM_SHARE = 0.005
 # Iterations on one mesh. Borrowed derivatives serve in far fewer, or not at all.
