@@ -41,6 +41,7 @@ class Listing(NamedTuple):
         function = ca.Function("f", [inputs, parameters], outputs)
         listing = cls([], [0] * rates.numel(), [0] * readings.numel(), Counter())
         held: dict[int, int] = {}
+        instruction: tuple[Any, ...]
         for k in range(function.n_instructions()):
             name = _OPERATIONS[function.instruction_id(k)]
             reads, writes = function.instruction_input(k), function.instruction_output(k)

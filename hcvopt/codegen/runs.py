@@ -43,12 +43,13 @@ def runs_of(tape: Tape) -> Runs:
     instructions = tape.instructions
     reads, kinds = list(map(_reads, instructions)), list(map(_kind, instructions))
     depths: list[int] = []
-    for operands in reads:
-        depths.append(1 + max((depths[i] for i in operands), default=0))
+    for read in reads:
+        depths.append(1 + max((depths[i] for i in read), default=0))
     order = sorted(range(len(instructions)), key=lambda i: (depths[i], kinds[i]))
     register, count = _allocated(order, reads, [kind[0] != "store" for kind in kinds])
 
-    steps, numbers = [], []
+    steps: list[tuple[int, int, int]] = []
+    numbers: list[float] = []
     for i in order:
         operation, *operands = instructions[i]
         sources = [register[operand] for operand in reads[i]]

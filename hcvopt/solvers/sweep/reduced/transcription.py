@@ -159,7 +159,8 @@ class Transcription:
 
     def _plan(self) -> tuple[np.ndarray, np.ndarray]:
         """Every stage in order: a cell's steps come before what is read at its end."""
-        start = Stages(Part.START, *np.zeros((3, 1), int), np.ones(1), np.empty((1, 0), int))
+        zero = np.zeros(1, int)
+        start = Stages(Part.START, zero, zero, zero, np.ones(1), np.empty((1, 0), int))
         groups = [start, self._steps(), *self._readings()]
         cell, point, lead, weight = (np.concatenate([g[k] for g in groups]) for k in range(1, 5))
         choices = self.columns.shape[2] + self.decisions
