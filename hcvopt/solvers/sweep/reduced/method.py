@@ -52,7 +52,8 @@ class ReducedSweep:
         circuit, graph = circuit_of(core), core.graph
         doubles = 4 * (circuit.nodes + PARTIALS * circuit.functions)
         # These unknowns and rows multiply with the cells.
-        values = np.where(shape_of(graph).affine, 1, 3).sum() * (options.periods is None)
+        held = shape_of(graph).affine & ~shape_of(graph).steering
+        values = np.where(held, 1, 3).sum() * (options.periods is None)
         dense = max(int(values), len(graph.of_kind("path")))
         most = _MAX_DENSE // dense if dense else _MAX_CELLS
         self.max_cells = min(most, _MAX_DOUBLES // doubles)

@@ -10,6 +10,8 @@ _LEAST_SIZE = 1e-3
 _PATH_WEIGHT = 3.0
 # Derivatives serve again, so many times at most, while scaled unknowns and prices move less.
 _MOST_REUSES, _SMALL_MOVE = 3, 0.2
+# Nor after a line search that took more trials than this, as they no longer fit.
+_MOST_TRIALS = 3
 
 
 class ScaledProgram:
@@ -26,7 +28,8 @@ class ScaledProgram:
         self.exact, self._sketch, self._at = exact, sketch or exact, start.copy()
         self.equality, (low, high) = exact.equality, exact.bounds
         self._free = np.flatnonzero(low < high)
-        terms, self._reuses = self._sketch.shooting.rows(self._at)[1] / 2, 0
+        self._reuses = self._trials = 0
+        terms = self._sketch.shooting.rows(self._at)[1] / 2
         latest = self._sketch.latest or self._sketch.linearise(self._at, np.zeros(len(terms)))
         slopes = np.abs(latest.jacobian)
         natural = self._natural_units(terms, slopes)
@@ -69,6 +72,7 @@ class ScaledProgram:
 
     def rows(self, unknowns: np.ndarray) -> np.ndarray:
         self._at[self._free] = unknowns * self._units
+        self._trials += 1
         return self.exact.shooting.rows(self._at)[0] / self.sizes
 
     def derivatives(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,8 +95,8 @@ class ScaledProgram:
 
     def _still_serves(self, prices: np.ndarray) -> bool:
         """Whether the unknowns and the prices are near those of the latest derivatives."""
-        latest = self._sketch.latest
-        if latest is None or self._reuses >= _MOST_REUSES:
+        latest, trials, self._trials = self._sketch.latest, self._trials, 0
+        if latest is None or self._reuses >= _MOST_REUSES or trials > _MOST_TRIALS:
             return False
         moved = np.abs(self.scaled(self._at - latest.unknowns)).max(initial=0)
         repriced = np.abs((prices - latest.prices) * self.sizes).max()
