@@ -27,7 +27,7 @@ _SHIFT_FACTOR, _LEAST_SHIFT = 4.0, 1e-9
 # A stationary point that needs a larger shift may be a saddle.
 _SADDLE_SHIFT = 1e-6
 # Two steps running that boundaries cut to this share, far from the optimum, show too light a
-# barrier. It is then made so many times heavier, but not for ever, nor until the start is forgotten.
+# barrier. It is then made so many times heavier, a few times, and never to forget the start.
 _JAMMED, _UNJAMMING, _MAX_UNJAMMINGS, _HEAVIEST = 0.05, 20.0, 8, 4e-3
 # A start keeps at most this far from a bound, in scaled units.
 _PUSH = 0.05
