@@ -39,7 +39,7 @@ def _singular_points(branch: pd.DataFrame) -> list[float]:
     x = branch.index.to_numpy()
     signs, logs = np.transpose([np.linalg.slogdet(np.diag(v)) for v in branch["eigenvalues"]]).real
     zeros = list(x[signs == 0]) if signs.any() else []
-    for i in np.flatnonzero(signs[:-1] * signs[1:] < 0):
+    for i in np.flatnonzero(signs[:-1] * signs[1:] < 0).tolist():
         near = [j for j in range(max(i - 1, 0), min(i + 3, len(x))) if np.isfinite(logs[j])]
         roots = CubicSpline(x[near], signs[near] * np.exp(logs[near] - logs[near].max())).roots()
         zeros += [root for root in roots if x[i] <= root <= x[i + 1]][:1]

@@ -18,9 +18,9 @@ _VALUES_AT_ONCE = 5_000_000
 
 
 class Outlook(NamedTuple):
-    """Over the draws that could be run, of which there are `count`."""
+    """Over the draws that could be run, of which there are `runs`."""
 
-    count: int
+    runs: int
     bands: dict[str, pd.DataFrame]  # by formula: low, median and high, for the central 95%
     standings: list[Standing]  # with a row for each draw
 

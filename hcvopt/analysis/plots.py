@@ -223,7 +223,8 @@ def plot_evpi(frontier: pd.DataFrame, units: Units, axes: Any = None) -> "Figure
 
 def _name_points(panel: "Axes", x: pd.Series, y: pd.Series, frontier: pd.Index) -> None:
     """The frontier's first. A name that would cover another is left to the legend."""
-    spans, taken = np.array([np.ptp(panel.get_xlim()), np.ptp(panel.get_ylim())]), []
+    spans = np.array([np.ptp(panel.get_xlim()), np.ptp(panel.get_ylim())])
+    taken: list[tuple[np.ndarray, np.ndarray]] = []
     for name in [*frontier, *x.index.drop(frontier)]:
         label, place = plain(name, 30), np.array([x[name], y[name]])
         across, up = (place - [panel.get_xlim()[0], panel.get_ylim()[0]]) / spans

@@ -103,8 +103,8 @@ def _retreat_step(values: ca.SX, retreat: Routine) -> Routine:
     carry, total, tally = later, later, earlier
     for k in reversed(range(4)):
         point = inner[:, k - 1] if k else node
-        inputs = point, later, weights, carry, total, tally
-        carry, total, slope, tally = stage(values, *shares[k], *inputs)
+        given = point, later, weights, carry, total, tally
+        carry, total, slope, tally = stage(values, *shares[k], *given)
         slopes[:, _POINTS[k]] += slope
     inputs = clocks, controls, node, ca.vec(inner), later, weights, earlier
     return Routine(inputs, [total, ca.vec(slopes), tally])

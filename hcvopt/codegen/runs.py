@@ -51,16 +51,14 @@ def runs_of(tape: Tape) -> Runs:
     steps: list[tuple[int, int, int]] = []
     numbers: list[float] = []
     for i in order:
-        operation, *operands = instructions[i]
+        operation, *fields = instructions[i]
         sources = [register[operand] for operand in reads[i]]
         if operation == "const":
             sources = [len(numbers)]
-            numbers.append(operands[0])
+            numbers.append(fields[0])
         elif operation in _SOURCES:
-            sources = [operands[1]]
-        steps.append(
-            (operands[1] if operation == "store" else register[i], sources[0], sources[-1])
-        )
+            sources = [fields[1]]
+        steps.append((fields[1] if operation == "store" else register[i], sources[0], sources[-1]))
     distinct = sorted(set(kinds))
     lengths = [(distinct.index(k), len(list(run))) for k, run in groupby(kinds[i] for i in order)]
     codes, sizes = np.array(lengths).T

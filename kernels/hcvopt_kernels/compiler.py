@@ -93,11 +93,11 @@ def in_haste() -> Iterator[None]:
             known[key] = resolve(function, context, arguments, keywords)
         return known[key]
 
-    BaseFunction.get_call_type = remembered  # type: ignore[method-assign, assignment]
+    BaseFunction.get_call_type = remembered
     gc.disable()
     try:
         yield
     finally:
-        BaseFunction.get_call_type = resolve  # type: ignore[method-assign]
+        BaseFunction.get_call_type = resolve
         if collecting:
             gc.enable()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from hcvopt.solvers.results.narrative import LEVEL_DIGITS
 from hcvopt.solvers.results.panels import budget_panels, cells_of, formula_panel
 from hcvopt.solvers.results.strata import averaged
 from hcvopt.solvers.results.totals import regular_edges
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Rows that fit a page. Years are kept single for longer, as budgets are.
 _MOST_ROWS, _MOST_YEARS = 25, 60
@@ -63,6 +67,7 @@ def _joined(tables: list[Table]) -> list[Table]:
     if len(tables) < 2 or sum(table.frame.shape[1] for table in tables) > _MOST_COLUMNS:
         return tables
     effort, outcomes = tables
+    assert effort.whole is not None
     after = outcomes.frame.set_axis(beside(outcomes.frame, effort.frame, "outcome"), axis=1)
     frame, whole = (part.reindex(after.index).join(after) for part in (effort.frame, effort.whole))
     return [effort._replace(title="", frame=frame, marked=outcomes.marked, whole=whole)]
@@ -95,7 +100,7 @@ def _dates(study: Study) -> np.ndarray:
     return start + regular_edges(steps[steps * _MOST_ROWS >= span][0], span)
 
 
-def _effort_figure(study: Study) -> object:
+def _effort_figure(study: Study) -> "Figure":
     problem, levels = study.problem, averaged(study.problem, study.plan.controls)
     bounds = averaged(problem, pd.DataFrame(dict(problem.controls)))
     names = [meaning_of(problem, name) for name in levels]

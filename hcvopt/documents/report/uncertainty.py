@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ from hcvopt.solvers.batch.scenarios import read_scenarios
 from hcvopt.solvers.results.limits import period_dates
 from hcvopt.solvers.results.narrative import limit_in_words
 from hcvopt.solvers.results.panels import formula_panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_INPUTS = 20
 _INTERVAL = (0.025, 0.975)
@@ -74,7 +78,7 @@ class Uncertainty:
             yield f"It stays within every limit in {percent(within)} of the draws."
 
     def blocks(self) -> Iterator[Block]:
-        count, lost = self.outlook.count, len(self.draws) - self.outlook.count
+        count, lost = self.outlook.runs, len(self.draws) - self.outlook.runs
         held = " The plan is the same in each: it is not made anew." * self.study.optimised
         failed = f" {lost:,} more could not be run, and are left out." * bool(lost)
         yield Text(f"The model was run for {count:,} draws of the uncertain values.{failed}{held}")
@@ -123,7 +127,7 @@ class Uncertainty:
         yield Heading("Acceptability")
         plane = partial(plot_plane, accounts, wtp=study.wtp, against=against)
 
-        def curves() -> object:
+        def curves() -> "Figure":
             return plot_acceptability(
                 choice.curves, choice.frontier, new_axes(size=(6.4, 3.9)), units
             )

@@ -57,8 +57,9 @@ def _finding(study: Study, ranked: pd.DataFrame) -> Iterator[str]:
         yield f"The frontier holds {in_a_row(list(ranked.index[ranked['status'] == 'frontier']))}."
         yield "Which is best depends on the willingness to pay, which was not given."
         return
-    best = ranked["net_benefit"].idxmax()
-    tied = PLAN in ranked.index and np.isclose(*ranked["net_benefit"][[best, PLAN]], study.tol)
+    benefits = ranked["net_benefit"]
+    best = benefits.idxmax()
+    tied = PLAN in ranked.index and np.isclose(benefits[best], benefits[PLAN], study.tol)
     best = PLAN if tied else best
     name = f"the {best}" if best in (PLAN, CONSTANT) else best
     price = quantity(study.wtp, study.units.ratio or "per unit of effect")

@@ -55,17 +55,15 @@ def report(
     )
     draws = None if draws is None else checked_draws(problem, draws)
     evidence = None if fit is None else checked_fit(fit)
+    first: list[Block]
+    body: list[Section] = []
+    last: list[Block] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
         try:
             study = Study(*find_plan(problem, tol, periods, confirm), tol, chosen, draws, wtp)
         except SolveError as error:
-            sound, first, body, last = (
-                False,
-                [Text(f"No result was found. {error}", "verdict failed")],
-                [],
-                [],
-            )
+            sound, first = False, [Text(f"No result was found. {error}", "verdict failed")]
         else:
             sound = study.check is None or study.check.agree
             first, body, last = _findings(study, evidence)

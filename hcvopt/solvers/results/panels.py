@@ -87,7 +87,8 @@ def budget_panels(solution: Course, found: list[Standing]) -> Iterator[Panel]:
         if constraint.per_period:
             line, how = as_series(standing, standing.value), "in each period"
         else:
-            dates = np.linspace(*period_dates(solution)[[0, -1]], 101)
+            first, last = period_dates(solution)[[0, -1]]
+            dates = np.linspace(first, last, 101)
             totals = solution._integrals(constraint.left_text, dates - problem.start_time)
             line, how = pd.Series(np.append(0, totals.cumsum()), dates), "so far"
         title = headed(f"{meaning_of(problem, constraint.left_text)} {how}", standing.unit)

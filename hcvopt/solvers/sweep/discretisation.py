@@ -111,11 +111,11 @@ class Discretisation:
         inputs = address(model), address(self.record), space, address(values), address(policy)
         entry("trace", 1)(*inputs, address(block))
         sums, last = block[1:first].reshape(steps + 1, -1), first + 8 * steps * n
-        states, costates = block[first:last].reshape(2, steps, 4, n)
+        cubics = block[first:last].reshape(2, steps, 4, n)
         edges = self._edges(values[-1])
         with np.errstate(all="ignore"):
             accrued = (sums[1:] - sums[:-1]) @ [1.0, *prices[: len(signs)] * signs]
-        curves = states, block[last:].reshape(steps, 3, m), costates, np.empty((steps, 1, 0))
+        curves = cubics[0], block[last:].reshape(steps, 3, m), cubics[1], np.empty((steps, 1, 0))
         states, controls, costates, nothing = (Curve(edges, each) for each in curves)
         if core.graph.constraints:
             controls = _with_clipped_means(controls, *core.bounds)
