@@ -18,6 +18,7 @@ POLICIES = tuple(sorted(path.stem for path in _POLICIES.glob("*.toml")))
 CONSTRAINED = "bed-cap"
 BATCHED_POLICIES = "bed-cap", "yearly-spending"
 TOL, REFERENCE_TOL = 1e-6, 1e-9
+_references: dict[int, tuple[Problem, float]] = {}
 
 
 def scenarios(problem: Problem, count: int, spread: float = 0.25, seed: int = 0) -> pd.DataFrame:
@@ -66,9 +67,11 @@ def without_kinks(name: str) -> tuple[Problem, ...]:
     return tuple(map(restated, variants(name)))
 
 
-@cache
 def reference(problem: Problem) -> float:
-    return hcvopt.solve(problem, tol=REFERENCE_TOL).objective
+    """Kept by identity, as copies share a hash and are slow to compare."""
+    if id(problem) not in _references:
+        _references[id(problem)] = problem, hcvopt.solve(problem, tol=REFERENCE_TOL).objective
+    return _references[id(problem)][1]
 
 
 def relative_error(found: ArrayLike, exact: ArrayLike) -> float:

@@ -82,6 +82,7 @@ def flops_during(call, width):
 
     original, counters = model.copy(), {name: counter(name) for name in _STAGES}
     try:
+        model["advance_step"] = model["retreat_step"] = 0  # So that it takes the stages one by one.
         for name, function in counters.items():
             model[name] = ctypes.cast(function, ctypes.c_void_p).value
         call()

@@ -4,7 +4,7 @@ import pytest
 
 import hcvopt
 from bench.baseline import Baseline
-from bench.cases import CONSTRAINED, PAPERS, POLICIES, TOL, variants, without_kinks
+from bench.cases import CONSTRAINED, PAPERS, POLICIES, TOL, variants, without_kinks, worst_error
 
 
 @pytest.mark.parametrize("name", [*PAPERS, CONSTRAINED])
@@ -14,8 +14,11 @@ def test_baseline(meter, name):
 
 def time_solves(meter, name, method):
     """hcvopt gets the kinks as they are written. The references are of the restated problems."""
-    written = dict(zip(without_kinks(name), variants(name), strict=True))
-    meter.solves(lambda p: hcvopt.solve(written[p], method, TOL).objective, without_kinks(name))
+    problems = variants(name)
+    found = meter.time(
+        lambda: [hcvopt.solve(p, method, TOL).objective for p in problems], len(problems)
+    )
+    meter.require(worst_error(found, without_kinks(name)))
 
 
 @pytest.mark.parametrize("name", [*PAPERS, "abdullahi", *POLICIES])
