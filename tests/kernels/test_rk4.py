@@ -95,3 +95,23 @@ def test_new_values_compile_nothing(method, monkeypatch):
     before = hcvopt.solve(problem, method).objective
     monkeypatch.setattr(cache, "_toolchain", lambda: pytest.fail("It looked for machine code."))
     assert hcvopt.solve(problem.with_values(C=2, S=12, horizon=80), method).objective != before
+
+
+def test_lanes_that_share_a_horizon_share_their_sines():
+    random, level = np.random.default_rng(2), even(EVERY_FUNCTION, 8)
+    rows = value_vector(EVERY_FUNCTION) * random.uniform(0.1, 1.9, (LANES, 3))
+    rows[:, -1], policy = EVERY_FUNCTION.horizon, random.random(level.size)
+    together, apart = (passes(level, EVERY_FUNCTION, policy, rows, width) for width in (LANES, 1))
+    np.testing.assert_allclose(together.gradient, apart.gradient, rtol=1e-12)
+
+
+def test_curves_follow_the_closed_form_between_the_nodes():
+    problem, times = scalar("u - x", "x + u^2", u=(0, 1)), np.linspace(0, 1, 101)
+    level = even(problem, 32)
+    variables = np.empty(level.size)
+    variables[level.index[..., 0]] = (np.arange(32)[:, None] + [0, 0.5, 1]) / 32
+    path, start = level.path(core_of(problem), variables, np.empty(0)), problem.states["x"]
+    assert path.controls(times)[:, 0] == pytest.approx(times, abs=1e-14)
+    states = times - 1 + (start + 1) * np.exp(-times)
+    assert path.states(times)[:, 0] == pytest.approx(states, abs=1e-7)
+    assert path.costates(times)[:, 0] == pytest.approx(1 - np.exp(times - 1), abs=1e-7)
