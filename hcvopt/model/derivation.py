@@ -163,15 +163,20 @@ class Derivation:
         return frozenset(slot for slot in self._formulas if moved[slot])
 
     @cached_property
+    def decided_states(self) -> list[int]:
+        """The states whose stated initial values depend on a decision, in order."""
+        return sorted(slot for slot in self.decided if slot < len(self._graph.states))
+
+    @cached_property
     def start_is_decided(self) -> bool:
         """Whether a decision moves a steady start."""
-        graph, n = self._graph, len(self._graph.states)
+        graph = self._graph
         if not (graph.steady_start and graph.decisions):
             return False
         with SYMBOLIC_LOCK:
             slots = ca.vertcat(graph.x, graph.p)
             moved = ca.vertcat(slots[graph.decision_slots], slots[list(self.decided), 0])
-            return min(self.decided, default=n) < n or ca.depends_on(graph.resting_rates, moved)
+            return bool(self.decided_states) or ca.depends_on(graph.resting_rates, moved)
 
     @cached_property
     def chosen(self) -> ca.SX:

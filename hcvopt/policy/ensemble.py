@@ -1,4 +1,9 @@
-"""Minimise the mean cost of many scenarios under one policy, which share the SIMD lanes."""
+"""Minimise the mean cost of many scenarios under one policy, which share the SIMD lanes.
+
+A few scenarios can be stacked into one Core for the shared solvers, as `stacking.py` does. Many
+cannot: refinement audits one path, and the kernels keep multipliers for each lane, whereas here a
+constraint binds the mean over all lanes. So the outer loops are here, around the sweep's passes.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,6 +17,7 @@ from hcvopt.errors import SolveError
 from hcvopt.solvers.batch.scenarios import alike_in_time
 from hcvopt.solvers.batch.workers import in_order
 from hcvopt.solvers.optimality.hamiltonian import Along, shape_of, value_of
+from hcvopt.solvers.refinement.scaling import units_within
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.lowering import lowered
 from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation
@@ -32,8 +38,6 @@ _FIRMER, _FIRMEST, _MAX_ROUNDS = 10.0, 1e10, 30
 _FEASIBLE, _LAST_GAIN, _MAX_DESCENT = 0.1, 1e-6, 2000
 # A gradient under an overwhelming price is that of its constraint if it is as large as this.
 _OVERWHELMED = 1e30
-# A control's range sets its units unless it is so many times the size that the control has reached.
-_FAR_WIDER = 1e3
 # Scenarios to a task: a fixed count, so that sums do not depend on the threads.
 _CHUNK = 16 * LANES
 ADVICE = "Loosen tol, or hold the controls constant over periods."
@@ -123,7 +127,7 @@ class Ensemble:
             penalties = firmness * size / ranges**2
             variables = self._descend(level, variables, penalties, size)
             cost, excesses, _ = self._mean(level, variables, self._prices)
-            unmet = np.maximum(excesses, (self._floors - self._prices) / penalties)
+            unmet = self._unmet(excesses, penalties)
             self._prices = self._prices + penalties * unmet
             violation = np.abs(unmet / ranges).max(initial=0)
             priced = np.abs(self._prices * unmet).sum() / size
@@ -137,6 +141,10 @@ class Ensemble:
         label = self.core.graph.constraints[np.abs(unmet / ranges).argmax()].label
         cause = f"No one policy was found that meets '{label}' in the mean."
         raise SolveError(cause, "Relax it, or leave out the hardest scenarios.", "not converged")
+
+    def _unmet(self, excesses: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+        """Each excess, but for an inequality no lower than would bring its price to 0."""
+        return np.maximum(excesses, (self._floors - self._prices) / penalties)
 
     def _flipped(
         self, level: Discretisation, variables: np.ndarray, size: float
@@ -212,7 +220,7 @@ class Ensemble:
             trial = (scaled * units).clip(low, high)
             cost, excesses, gradient = self._mean(level, trial, self._prices)
             if len(excesses):
-                unmet = np.maximum(excesses, (self._floors - self._prices) / penalties)
+                unmet = self._unmet(excesses, penalties)
                 cost += (self._prices + penalties * unmet / 2) @ unmet
                 gradient = self._mean(level, trial, self._prices + penalties * unmet).gradient
             if not np.isfinite(cost + gradient.sum()):
@@ -239,4 +247,4 @@ def _reach(level: Discretisation, variables: np.ndarray) -> np.ndarray:
     peaks = np.empty(level.size)
     peaks[level.index] = np.abs(variables[level.index]).max(axis=(0, 1))
     peaks[peaks == 0] = 1.0
-    return np.where((high > low) & (high - low < _FAR_WIDER * peaks), high - low, peaks)
+    return units_within(low, high, peaks)

@@ -21,9 +21,7 @@ class Layout:
         graph, n, rows = core.graph, len(core.states), rows_of(core, mesh.edges[-1])
         self.cells = cells = len(mesh.held)
         self.ties = mesh.variables()
-        self.decided = sorted(
-            s for s in core.derivation.decided if s < n and not graph.steady_start
-        )
+        self.decided = [] if graph.steady_start else core.derivation.decided_states
         self.owners, self.last_edges = rows.constraint, rows.edges_in(mesh.edges)[1]
 
         (self.states, levels, self.decisions, self.horizon), size = _numbered(

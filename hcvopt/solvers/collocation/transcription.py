@@ -77,7 +77,7 @@ def _terms(graph: Graph, derivation: Derivation, free: bool, convex: bool) -> Te
             inner.append(excess)
         else:
             ends.setdefault((constraint.per_period, constraint.time), {})[i] = excess
-    decided = sorted(slot for slot in derivation.decided if slot < n and not graph.steady_start)
+    decided = [] if graph.steady_start else derivation.decided_states
     return Terms(
         at.term(
             graph.sign * span * graph.running, inner, range(n, n + len(graph.controls) * convex)

@@ -34,7 +34,7 @@ from hcvopt.solvers.refinement.sliding import creeps, slid
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edges, required_edges
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
-from hcvopt.solvers.trajectories.options import Allowance, Effort, Options
+from hcvopt.solvers.trajectories.options import Allowance, Effort, Options, is_limit
 from hcvopt.solvers.trajectories.path import Path
 
 # Each round may cut a cell eightfold, so far fewer than these reach any tolerance.
@@ -124,7 +124,7 @@ class Refinement:
                 self.last = attempt if attempt.mesh.period is None else self._best_near(attempt)
             except SolveError as error:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
-                plain = error.status.endswith("limit") or self.options.relaxation
+                plain = is_limit(error) or self.options.relaxation
                 explained = error if plain else diagnosed(error, core, path, self.initial)
                 if self.losses and explained.status in ("not converged", "unresolved"):
                     explained = extinguished(self.losses[-1])
@@ -192,7 +192,7 @@ class Refinement:
                 self.setbacks = 0.0
                 found = self._converge(best.mesh, hints.pop(0), best.size)
             except SolveError as error:
-                if error.status.endswith("limit"):
+                if is_limit(error):
                     raise
                 continue
             if found.path.cost < best.path.cost - self.options.tol * best.size:
@@ -250,7 +250,7 @@ class Refinement:
 
     def _after_setback(self, error: SolveError, mesh: Mesh, limit: int) -> tuple[Mesh, Path]:
         """A mesh and a guess to try next. A coarse mesh can fail where the problem is sound."""
-        if error.status.endswith("limit") or self.options.mesh or self.options.relaxation:
+        if is_limit(error) or self.options.mesh or self.options.relaxation:
             raise error
         self.failures.append(error)
         path, cells = error.last_iterate, len(mesh.held)

@@ -57,9 +57,9 @@ def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> S
         horizon * (effects.reshape(len(times), len(low), len(states)) / states).max((0, 2))
     )
     natural = np.maximum(np.where(np.isfinite(natural), natural, 1.0), np.abs(levels).max(axis=0))
-    controls = _ranges(low, high, natural)
+    controls = units_within(low, high, natural)
     decisions = np.maximum(np.abs(guess.decisions), np.abs(initial.decisions))
-    decisions = _ranges(*core.decision_bounds, np.where(decisions > _NOTHING, decisions, 1.0))
+    decisions = units_within(*core.decision_bounds, np.where(decisions > _NOTHING, decisions, 1.0))
 
     rows, lengths = rows_of(core, horizon), np.ones(len(graph.constraints))
     integral = rows.end > rows.start
@@ -73,7 +73,8 @@ def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> S
     return Scales(states, controls, horizon, cost, constraints, decisions)
 
 
-def _ranges(low: np.ndarray, high: np.ndarray, natural: np.ndarray) -> np.ndarray:
+def units_within(low: np.ndarray, high: np.ndarray, natural: np.ndarray) -> np.ndarray:
+    """Each range, or the `natural` size where the range is empty or far wider."""
     return np.where((high > low) & (high - low < _FAR_WIDER * natural), high - low, natural)
 
 
@@ -95,7 +96,7 @@ def compartments(core: Core, initial: InitialGuess) -> np.ndarray:
     signs = random.choice([-1.0, 1.0], (count, 1, n))
     found = initial.states.coefficients[:, 0].min(axis=0) >= -AT_REST * initial.peaks
     # The guess says nothing of the sign of a start that is still to be decided.
-    found[[slot for slot in core.derivation.decided if slot < n]] = False
+    found[core.derivation.decided_states] = False
     groups = random.permuted(np.tile(np.arange(n) % _GROUPS, (count, 1, 1)), axis=2)
     emptied = groups == np.arange(min(n, _GROUPS))[:, None]
     for _ in range(n):

@@ -4,10 +4,11 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.refinement.loop import MethodClass, Refinement
+from hcvopt.solvers.refinement.loop import Refinement
+from hcvopt.solvers.refinement.method import MethodClass
 from hcvopt.solvers.trajectories.mesh import required_edges
 from hcvopt.solvers.trajectories.optimum import Optimum
-from hcvopt.solvers.trajectories.options import Allowance, Options
+from hcvopt.solvers.trajectories.options import Allowance, Options, is_limit
 
 # Under other values, the earlier optimum is taken to be this far from the new, relatively.
 _DOUBT = 1e-3
@@ -32,7 +33,7 @@ def resumed(
     try:
         found = refinement.resume(mesh, path, size)
     except SolveError as error:
-        if error.status.endswith("limit"):
+        if is_limit(error):
             raise
         return None
     return found if 1 / _ALIKE < refinement.answer.size / size < _ALIKE else None

@@ -13,9 +13,9 @@ from hcvopt.solvers.collocation.method import Collocation
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.diagnosis import check_start
 from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
-from hcvopt.solvers.refinement.loop import MethodClass, Refinement
+from hcvopt.solvers.refinement.loop import Refinement
 from hcvopt.solvers.refinement.marking import PATH_SLACK
-from hcvopt.solvers.refinement.method import RadauMethod
+from hcvopt.solvers.refinement.method import MethodClass, RadauMethod
 from hcvopt.solvers.refinement.warm_start import resumed
 from hcvopt.solvers.selection.feasibility import refine_or_explain
 from hcvopt.solvers.selection.kinks.template import kinks_of

@@ -2,7 +2,8 @@
 
 from hcvopt.errors import ProblemError
 from hcvopt.model.core import Core
-from hcvopt.solvers.refinement.loop import MethodClass, refine
+from hcvopt.solvers.refinement.loop import refine
+from hcvopt.solvers.refinement.method import MethodClass
 from hcvopt.solvers.selection.steady_start import with_steady_start
 from hcvopt.solvers.selection.switching_times import moving_dates, with_moving_dates
 from hcvopt.solvers.trajectories.curve import Curve

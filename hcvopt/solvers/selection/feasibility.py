@@ -15,8 +15,8 @@ from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.refinement.initial_guess import initial_guess, ramp
-from hcvopt.solvers.refinement.loop import MethodClass
 from hcvopt.solvers.refinement.marking import REPLAY_SHARE
+from hcvopt.solvers.refinement.method import MethodClass
 from hcvopt.solvers.refinement.scaling import scales_for
 from hcvopt.solvers.selection.kinks.riding import refine_over_kinks
 from hcvopt.solvers.selection.restatement import core_on, extended
@@ -24,7 +24,7 @@ from hcvopt.solvers.simulation.replay import Miss, replay
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum
-from hcvopt.solvers.trajectories.options import Allowance, Effort, Options
+from hcvopt.solvers.trajectories.options import Allowance, Effort, Options, is_limit
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import owners_of, rows_of
 
@@ -196,7 +196,7 @@ class _Search:
             with self._allowance.spending(Effort.ROUGH | effort):
                 path = self._refine(softened, self._options._replace(tol=tol), start).source.path
         except SolveError as error:
-            if error.status.endswith("limit"):
+            if is_limit(error):
                 error.last_iterate = self._failure.last_iterate  # Its own is another problem's.
                 raise
             return None

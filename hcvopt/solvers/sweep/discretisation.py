@@ -10,6 +10,7 @@ from hcvopt.codegen.rk4 import sweep_model
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels, with_quarters
 from hcvopt.solvers.optimality.probes import probes_of
+from hcvopt.solvers.sweep.tableau import LEAD, POINT, WEIGHT
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import Mesh
@@ -17,10 +18,6 @@ from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import has_plain_rows
 from hcvopt_kernels.layout import MESH, RESULT_SIZE, SWEEP, workspace_rows
 
-# Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
-_POINT = [0, 1, 1, 2]
-_LEAD = np.array([0.5, 0.5, 1.0, 0.0])
-_WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
 # Points that resolve where a parabola is clipped, and the mean of 4s(1 - s) over each one's share.
 _FINELY = tuple(((np.arange(16) + 0.5) / 16).tolist())
 _BULGE, _LEAST_FREE = 4 * np.array(_FINELY) * (1 - np.array(_FINELY)) / len(_FINELY), 0.1
@@ -54,10 +51,10 @@ class Discretisation:
         self.mesh, self.index = mesh, mesh.variables(joined)
         self.fractions = mesh.edges / mesh.edges[-1]
         self.steps, self.size = len(mesh.held), int(self.index.max(initial=-1)) + 1
-        times, widths = points_in(mesh.edges, SIMPSON)[:, _POINT], np.diff(self.fractions)[:, None]
-        clock = np.stack([times / mesh.edges[-1], widths * _LEAD, widths * _WEIGHT], axis=-1)
+        times, widths = points_in(mesh.edges, SIMPSON)[:, POINT], np.diff(self.fractions)[:, None]
+        clock = np.stack([times / mesh.edges[-1], widths * LEAD, widths * WEIGHT], axis=-1)
         clock = np.concatenate([clock, core.inputs_at(times)], axis=-1)
-        stages, first = self.index[:, _POINT], np.append(self.index[0, 0], self.size)
+        stages, first = self.index[:, POINT], np.append(self.index[0, 0], self.size)
         shares = np.broadcast_to(clock[..., 2:3], stages.shape)
         self.limits = np.empty((self.size, 3))
         self.limits[:, :2] = np.repeat(np.column_stack(core.bounds), np.diff(first), 0)
@@ -67,9 +64,9 @@ class Discretisation:
 
     def variables_of(self, controls: Curve) -> np.ndarray:
         """The variables nearest these controls, stretched to this mesh's horizon."""
-        values = controls(points_in(self.fractions * controls.edges[-1], SIMPSON))[:, _POINT]
+        values = controls(points_in(self.fractions * controls.edges[-1], SIMPSON))[:, POINT]
         weighted = values * self._arrays[0][..., 2:3]
-        totals = np.bincount(self.index[:, _POINT].ravel(), weighted.ravel(), self.size)
+        totals = np.bincount(self.index[:, POINT].ravel(), weighted.ravel(), self.size)
         return (totals / self.limits[:, 2]).clip(self.limits[:, 0], self.limits[:, 1])
 
     def controls_of(self, variables: np.ndarray, horizon: float) -> Curve:

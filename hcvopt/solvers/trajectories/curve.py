@@ -129,3 +129,11 @@ class Curve(NamedTuple):
 
     def stretched(self, end: float) -> "Curve":
         return Curve(self.edges * (end / self.edges[-1]), self.coefficients)
+
+
+def divided(horizon: float, division: int | tuple[float, ...]) -> np.ndarray:
+    """The edges of so many equal parts of a horizon, or of its parts between these times."""
+    ends = np.array([0.0, horizon])
+    if isinstance(division, int):
+        return subdivided(ends, division)
+    return merged(ends, np.array(division, float))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcvopt.model.core import Core
-from hcvopt.solvers.trajectories.curve import merged, subdivided
+from hcvopt.solvers.trajectories.curve import divided, merged, subdivided
 from hcvopt.solvers.trajectories.options import Division, Options, increasing_times
 from hcvopt.solvers.trajectories.rows import has_plain_rows, rows_of
 from hcvopt.solvers.trajectories.timeline import timeline
@@ -79,7 +79,6 @@ def period_edges(core: Core, periods: Division) -> np.ndarray:
 
 
 def _edges_of(core: Core, division: Division, place: str) -> np.ndarray:
-    ends = np.array([0.0, core.horizon])
-    if isinstance(division, int):
-        return subdivided(ends, division)
-    return merged(ends, increasing_times(division, place, ends[1]))
+    if isinstance(division, tuple):
+        increasing_times(division, place, core.horizon)
+    return divided(core.horizon, division)

@@ -106,6 +106,11 @@ def increasing_times(
     return times
 
 
+def is_limit(error: SolveError) -> bool:
+    """Whether the user's limit on iterations or time was reached, so that nothing is retried."""
+    return error.status in ("iteration limit", "time limit")
+
+
 def positive(value: Any, place: str, most: float = sys.float_info.max) -> float:
     if (
         isinstance(value, bool)

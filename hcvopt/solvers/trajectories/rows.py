@@ -12,7 +12,7 @@ import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.solvers.trajectories.curve import merged, subdivided
+from hcvopt.solvers.trajectories.curve import divided
 
 
 class Rows(NamedTuple):
@@ -49,13 +49,12 @@ def rows_of(core: Core, horizon: float | None = None) -> Rows:
 
 @lru_cache(maxsize=32)
 def _rows(graph: Graph, periods: int | tuple[float, ...] | None, horizon: float) -> Rows:
-    ends = np.array([0.0, horizon])
     rows: list[tuple[float, ...]] = []
     for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
         if constraint.per_period:
-            rows += [(i, *stretch) for stretch in pairwise(_period_edges(periods, ends))]
+            rows += [(i, *stretch) for stretch in pairwise(divided(horizon, periods or 1))]
         elif constraint.kind == "integral":
-            rows.append((i, 0.0, ends[1]))
+            rows.append((i, 0.0, horizon))
         else:
             date = min(constraint.time or np.inf, horizon)
             rows.append((i, date, date))
@@ -83,9 +82,3 @@ def row_labels(core: Core, horizon: float | None = None) -> list[str]:
         when = f" {start + graph.start_time:.10g}" * constraint.per_period
         labels.append(constraint.label.replace(":", f"{when}:", 1))
     return labels + [constraint.label for constraint in graph.of_kind("path")]
-
-
-def _period_edges(periods: int | tuple[float, ...] | None, ends: np.ndarray) -> np.ndarray:
-    if isinstance(periods, tuple):
-        return merged(ends, np.array(periods))
-    return subdivided(ends, periods or 1)

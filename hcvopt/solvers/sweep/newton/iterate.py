@@ -101,7 +101,7 @@ class Transcribed:
     def _origin(self) -> np.ndarray | Callable[[np.ndarray], Origin]:
         core, n, count = self.core, len(self.core.states), len(self.core.graph.decisions)
         size, constants = len(self._sizes), count + bool(self.stretch)
-        if min(core.derivation.decided, default=n) >= n:
+        if not core.derivation.decided_states:
             return np.append(core.x0, np.zeros(size - n)) / self._sizes
         function, values = _initial_states(core.graph, core.derivation), core.values[:-1].copy()
         units, sizes = self._units[:count], self._sizes[:n]

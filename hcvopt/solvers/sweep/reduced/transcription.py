@@ -14,14 +14,11 @@ from hcvopt.codegen.circuit import Circuit, Listing
 from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.solvers.sweep.reduced.shooting import Shooting
+from hcvopt.solvers.sweep.tableau import LEAD, POINT, WEIGHT
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in, quadrature
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.rows import rows_of
 
-# Each RK4 stage's place among a cell's three points, the lead of the next stage, and its weight.
-_POINT = [0, 1, 1, 2]
-_LEAD = np.array([0.5, 0.5, 1.0, 0.0])
-_WEIGHT = np.array([1.0, 2.0, 2.0, 1.0]) / 6
 _UNREAD = -1
 
 
@@ -178,7 +175,7 @@ class Transcription:
 
     def _steps(self) -> Stages:
         widths, integrals = self.mesh.widths, len(self.core.graph.of_kind("integral"))
-        cell, point = np.repeat(np.arange(len(widths)), 4), np.tile(_POINT, len(widths))
+        cell, point = np.repeat(np.arange(len(widths)), 4), np.tile(POINT, len(widths))
         sums = np.full((len(widths), 1 + integrals), _UNREAD)
         sums[:, 0] = 0
         spans = zip(self.dated.constraint, *self.dated.edges_in(self.mesh.edges), strict=True)
@@ -187,7 +184,7 @@ class Transcription:
                 sums[first:last, 1 + constraint] = row
         paths = np.where(point[:, None] < 2, self.path_rows[cell, point], _UNREAD)
         rows = np.hstack([sums[cell], np.repeat(paths, 2, axis=1)])
-        lead, weight = (np.outer(widths, shares).ravel() for shares in (_LEAD, _WEIGHT))
+        lead, weight = (np.outer(widths, shares).ravel() for shares in (LEAD, WEIGHT))
         return Stages(Part.STEP, cell, point, lead, weight, rows)
 
     def _readings(self) -> list[Stages]:
