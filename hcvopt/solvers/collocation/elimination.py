@@ -19,6 +19,8 @@ from hcvopt.solvers.collocation.layout import Layout
 _SETTLED, _ROUNDED = 1e-13, 1e-9
 # Old factors serve while each step is this share of the last. New ones are made only so often.
 _CONTRACTION, _MAX_FACTORISATIONS = 0.5, 6
+# The diagonal is the pivot while it has this share of the largest entry, to limit the fill.
+_PIVOT_SHARE = 0.1
 
 
 def evaluated(function: ca.Function, *arguments: Any) -> list[np.ndarray]:
@@ -54,7 +56,7 @@ class CellFactors:
         self._blocks = []
         for first, (start, end) in zip([0, *cuts], pairwise(cuts), strict=False):
             own, before, rows = slice(start, end), slice(first, start), matrix[start:end]
-            factors = splu(rows[:, own].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+            factors = splu(rows[:, own].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT_SHARE)
             self._blocks.append((own, before, rows[:, before], factors))
 
     def solve(self, right: np.ndarray) -> np.ndarray:

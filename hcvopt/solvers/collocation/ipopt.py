@@ -15,7 +15,9 @@ from hcvopt.errors import SolveError
 ALWAYS = {
     # By default IPOPT steps outside the bounds, where u^1.5 is NaN, and settles for less.
     "bound_relax_factor": 0.0,
+    # A merely "acceptable" point has not met the tolerance.
     "acceptable_iter": 0,
+    # The program comes scaled, so the limits below are relative.
     "nlp_scaling_method": "none",
     "constr_viol_tol": 1e-9,
     "diverging_iterates_tol": 1e15,
@@ -28,7 +30,7 @@ ALWAYS = {
 QUICK = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
-    "mumps_pivot_order": 6,
+    "mumps_pivot_order": 6,  # QAMD, which sets dense rows aside
     "min_refinement_steps": 0,
     "fast_step_computation": "yes",
     "constr_mult_init_max": 0.0,
@@ -43,6 +45,7 @@ WARM = {
     "warm_start_mult_bound_push": 1e-5,
 }
 # A dense program's factors cost little beside its derivatives, so they are made with care.
+# 77 lets MUMPS choose its scaling.
 DENSE = {"mumps_scaling": 77, "min_refinement_steps": 1, "fast_step_computation": "no"}
 # Stay near a start that has no multipliers. The usual first barrier would forget it.
 NEAR = {

@@ -25,7 +25,7 @@ _MAX_ITERATIONS = 300
 _MOST_FIRST_CELLS = 48
 # IPOPT's tolerance is absolute, so the cost is scaled up by these factors for more accuracy.
 # Prices and controls in which H is flat need the second, which would stall along a path constraint.
-_PATH_CARE, _DELICATE_CARE = 30, 1e3
+_PATH_BOOST, _DELICATE_BOOST = 30, 1e3
 # On a finer mesh, what is left of the error may well be IPOPT's own.
 _FEW_CELLS = 80
 # IPOPT's tolerance is this share of `tol` in all but plain problems, and stays within these limits.
@@ -39,6 +39,12 @@ _MARGIN = 1e-8
 _BAND_SHARE = 1e-3
 # So many states are eliminated, if the rest and their dense sensitivities are no more than this.
 _MANY_STATES, _MOST_KEPT, _MOST_SENSITIVITIES = 100, 2_000, 2**28
+# After so many failures the states stay in the program, as an unstable model needs them free.
+_MOST_CONDENSED_FAILURES = 2
+# A count of cells keeps so many significant bits, so that built solvers are met again.
+_CELL_BITS = 3
+# IPOPT's level for a line at each iteration.
+_PRINT_LEVEL = 5
 
 
 def is_condensed(core: Core, options: Options) -> bool:
@@ -59,19 +65,18 @@ class Collocation(RadauMethod):
         return first_edges(self.initial, self.rounded, _MOST_FIRST_CELLS)
 
     def rounded(self, cells: int) -> int:
-        """Up to a number with three significant bits, so that built solvers are met again."""
-        unit = 2 ** max(int(cells).bit_length() - 3, 0)
+        unit = 2 ** max(int(cells).bit_length() - _CELL_BITS, 0)
         return -(-cells // unit) * unit
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         core, warm = self.core, not np.isnan(guess.cost)
-        care = self._care(mesh, warm)
-        scales = scales_for(core, guess, self.initial, size / len(mesh.held) / care)
-        settings = self._settings(mesh, warm, care)
+        boost = self._cost_boost(mesh, warm)
+        scales = scales_for(core, guess, self.initial, size / len(mesh.held) / boost)
+        settings = self._settings(mesh, warm, boost)
         settings["max_iter"] = allowance.iterations_left(_MAX_ITERATIONS)
         # sqrt(u) at 0 defeats IPOPT, so after a failure keep off the bounds and hide concavity.
         cautious = self._failures > 0 and shape_of(core.graph).curved
-        band = _BAND_SHARE * settings["tol"] * self._may_repeat(mesh)
+        band = _BAND_SHARE * settings["tol"] * self._equalities_may_repeat(mesh)
 
         problem = Transcribed(core, mesh, scales, self.stretch)
         arguments = problem.start(guess, warm) | {"p": problem.data()}
@@ -107,10 +112,10 @@ class Collocation(RadauMethod):
         raise error
 
     def _condenses(self, layout: Layout) -> bool:
-        """Not after two failures, as the states of an unstable model are best left free."""
         kept = layout.shape[1] - layout.states.size
         few = kept <= _MOST_KEPT and kept * layout.shape[1] <= _MOST_SENSITIVITIES
-        return is_condensed(self.core, self.options) and few and self._failures < 2
+        trusted = self._failures < _MOST_CONDENSED_FAILURES
+        return is_condensed(self.core, self.options) and few and trusted
 
     def _reporter(
         self, problem: Transcribed, allowance: Allowance
@@ -122,16 +127,16 @@ class Collocation(RadauMethod):
 
         return iterated
 
-    def _care(self, mesh: Mesh, warm: bool) -> float:
+    def _cost_boost(self, mesh: Mesh, warm: bool) -> float:
         graph = self.core.graph
         if graph.of_kind("path"):
-            return _PATH_CARE
+            return _PATH_BOOST
         delicate = (warm and graph.constraints) or (mesh.period is None and mesh.held.any())
-        return _DELICATE_CARE if delicate else 1
+        return _DELICATE_BOOST if delicate else 1
 
-    def _settings(self, mesh: Mesh, warm: bool, care: float) -> dict[str, Any]:
+    def _settings(self, mesh: Mesh, warm: bool, boost: float) -> dict[str, Any]:
         graph, failures = self.core.graph, self._failures
-        plain = not (failures or care > 1 or graph.constraints or len(mesh.held) > _FEW_CELLS)
+        plain = not (failures or boost > 1 or graph.constraints or len(mesh.held) > _FEW_CELLS)
         accuracy = float(np.clip(self.options.tol * (plain or _ACCURACY_SHARE), *_ACCURACIES))
         settings = ipopt.ALWAYS | (ipopt.WARM if warm else {}) | ({} if failures else ipopt.QUICK)
         settings["mu_strategy"] = "monotone" if failures % 2 else "adaptive"
@@ -139,9 +144,9 @@ class Collocation(RadauMethod):
         settings |= {"tol": accuracy, "compl_inf_tol": accuracy}
         if plain:
             settings |= {"mu_oracle": "probing", "constr_viol_tol": _ACCURACY_SHARE * accuracy}
-        return settings | {"print_level": 5 * self.options.verbose}
+        return settings | {"print_level": _PRINT_LEVEL * self.options.verbose}
 
-    def _may_repeat(self, mesh: Mesh) -> bool:
+    def _equalities_may_repeat(self, mesh: Mesh) -> bool:
         """A path equality does where controls are held. Of the others, only a failure tells."""
         paths = sum(constraint.equality for constraint in self.core.graph.of_kind("path"))
         return paths > 1 or (paths == 1 and bool(mesh.held.any())) or self._failures % 2 == 1

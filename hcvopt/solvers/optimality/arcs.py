@@ -11,8 +11,15 @@ from hcvopt.solvers.trajectories.path import Path
 LOWER, UPPER, INTERIOR, SINGULAR = range(4)
 KINDS = ("lower", "upper", "interior", "singular")
 # Cells are cut down to this share of the horizon wherever a control switches.
-FINE = 1 / 512
+SWITCH_WIDTH = 1 / 512
+# No wider than this, an arc or a cell is one of those, whatever rounding did to its edges.
+SWITCH_LIMIT = 1.01 * SWITCH_WIDTH
+# Arcs begin and end at so many places in each cell.
 _POINTS = 8
+# A control is on a bound within this share of its size, as the methods have put it there.
+_ON_BOUND = 1e-9
+# A path constraint with less relative room than this is being ridden.
+_RIDDEN = 1e-4
 # A control that rides a kink is nearer to it than this share of its own peak.
 _NUDGE = 1e-4
 
@@ -20,7 +27,7 @@ _NUDGE = 1e-4
 def kinds_of(controls: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """LOWER, UPPER or INTERIOR for values (..., controls)."""
     largest = np.abs(controls).reshape(-1, len(low)).max(axis=0, initial=0)
-    near = 1e-9 * np.minimum(high - low, largest)
+    near = _ON_BOUND * np.minimum(high - low, largest)
     kinds = np.where(controls >= high - near, UPPER, INTERIOR)
     return np.where(controls <= low + near, LOWER, kinds)
 
@@ -40,7 +47,7 @@ def arcs_of(core: Core, path: Path, stepped: bool) -> list[tuple[str, str, float
     if not stepped:
         flat = is_flat(Along(core, path, GAUSS).parts())
         # Riding a path constraint is not singular: the constraint dictates the control.
-        flat &= ~(path_violation(core, path)[0] > -1e-4).any(axis=1, keepdims=True)
+        flat &= ~(path_violation(core, path)[0] > -_RIDDEN).any(axis=1, keepdims=True)
         kinds[(kinds == INTERIOR) & flat[:, None] & ~_on_kink(along)] = SINGULAR
     times = np.interp(
         np.arange(kinds[..., 0].size + 1) / _POINTS, range(len(path.edges)), path.edges
@@ -57,7 +64,7 @@ def _on_kink(along: Along) -> np.ndarray:
     """Where H falls toward a control from both sides, as abs(u) makes it at 0."""
     u = along.controls
     found = np.zeros(u.shape, bool)
-    for j in np.flatnonzero(shape_of(along.core.graph).bent):
+    for j in np.flatnonzero(shape_of(along.core.graph).nonquadratic):
         nudge = _NUDGE * np.abs(u[..., j]).max() * (np.arange(u.shape[-1]) == j)
         below, above = (along.parts(u + side * nudge).slope[..., j] for side in (-1, 1))
         found[..., j] = (below < 0) & (above > 0)
@@ -67,7 +74,7 @@ def _on_kink(along: Along) -> np.ndarray:
 def _absorb_flickers(kinds: np.ndarray, times: np.ndarray) -> None:
     """Join an arc to its neighbours if it is too short to tell from a junction."""
     runs = runs_of(kinds)
-    long = np.array([times[b] - times[a] > 1.01 * FINE * times[-1] for a, b in runs])
+    long = np.array([times[b] - times[a] > SWITCH_LIMIT * times[-1] for a, b in runs])
     keep = np.flatnonzero(np.repeat(long, [b - a for a, b in runs]))
     if len(keep):
         middles = (times[:-1] + times[1:]) / 2

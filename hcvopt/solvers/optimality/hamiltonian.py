@@ -14,6 +14,9 @@ from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import has_plain_rows, rows_of
 from hcvopt.solvers.trajectories.sampling import arguments
 
+# Derivatives come from this share of a control's range inside its bounds, as sqrt(u) has none at 0.
+_INSET = 1e-12
+
 
 class Symbolic(NamedTuple):
     """H = cost + costates . rates + path_prices . excesses, for minimising."""
@@ -28,30 +31,30 @@ class Shape(NamedTuple):
     """How H depends on each control."""
 
     affine: np.ndarray  # linearly
-    bent: np.ndarray  # by more than a parabola
+    nonquadratic: np.ndarray  # by more than a parabola, or with a kink
     coupled: np.ndarray  # together with another
     steering: np.ndarray  # through a path constraint, or its rate of change
-    wavy: bool  # whether H is curved even between its kinks
-    limited: bool  # whether any control enters a path constraint itself
+    curved_between_kinks: bool  # whether it would be `curved` even without its kinks
+    mixed_constraints: bool  # whether any control enters a path constraint itself
 
     @property
     def curved(self) -> bool:
         """Whether H is more than a sum of parabolas in single controls."""
-        return bool(self.bent.any() or self.coupled.any())
+        return bool(self.nonquadratic.any() or self.coupled.any())
 
 
-class Point(NamedTuple):
+class Parts(NamedTuple):
     """The Hamiltonian's parts, each (cells, points, size)."""
 
     rates: np.ndarray
     cost: np.ndarray
     excesses: np.ndarray
-    slope: np.ndarray  # in each control
-    curvature: np.ndarray
-    pull: np.ndarray  # d H / d states
+    slope: np.ndarray  # dH/du
+    curvature: np.ndarray  # the diagonal of d2H/du2
+    state_slope: np.ndarray  # dH/dx, at which the costates fall
 
 
-def is_flat(point: Point) -> np.ndarray:
+def is_flat(point: Parts) -> np.ndarray:
     """Whether H is nowhere convex in a control within a cell, (cells, controls)."""
     return np.logical_not((point.curvature > 0).any(axis=1))
 
@@ -86,14 +89,15 @@ def shape_of(graph: Graph) -> Shape:
     paths = ca.vertcat(ca.SX(0, 1), *(c.left - c.right for c in limits))
     steered = ca.vertcat(paths, ca.jacobian(paths, graph.x) @ graph.rates)
     steering = np.isin(controls, ca.jacobian_sparsity(steered, graph.u).get_col())
-    wavy = bool(bent.any() or across.any())
-    return Shape(~diagonal, bent | kinked, across, steering, wavy, ca.depends_on(paths, graph.u))
+    curved, mixed = bool(bent.any() or across.any()), ca.depends_on(paths, graph.u)
+    return Shape(~diagonal, bent | kinked, across, steering, curved, mixed)
 
 
-def may_bend_down(graph: Graph, path: Path, point: Point) -> bool:
+def may_bend_down(graph: Graph, path: Path, point: Parts) -> bool:
     """Whether H may have a lower minimum elsewhere in the box, as a convex quadratic cannot."""
     shape = shape_of(graph)
-    return (shape.wavy if path.convex_kinks else shape.curved) or bool((point.curvature < 0).any())
+    curved = shape.curved_between_kinks if path.convex_kinks else shape.curved
+    return curved or bool((point.curvature < 0).any())
 
 
 def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:
@@ -108,9 +112,9 @@ def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:
 @per_graph
 def _parts(graph: Graph) -> Pointwise:
     inputs, cost, excesses, value = symbolic(graph)
-    slope, pull = ca.gradient(value, graph.u), ca.gradient(value, graph.x)
+    slope, state_slope = ca.gradient(value, graph.u), ca.gradient(value, graph.x)
     curvature = ca.diag(ca.jacobian(slope, graph.u)) if graph.controls else ca.SX(0, 1)
-    return Pointwise(inputs, [graph.rates, cost, excesses, slope, curvature, pull])
+    return Pointwise(inputs, [graph.rates, cost, excesses, slope, curvature, state_slope])
 
 
 @per_graph
@@ -138,22 +142,21 @@ class Along:
         given = arguments(self.core, self.times, self.states, controls)
         return [*given, self.costates, self._prices, self.path_prices]
 
-    def parts(self, controls: np.ndarray | None = None) -> Point:
+    def parts(self, controls: np.ndarray | None = None) -> Parts:
         controls = self.controls if controls is None else controls
-        point = Point(*_parts(self.core.graph)(*self.inputs(controls)))
-        if not shape_of(self.core.graph).bent.any():
+        point = Parts(*_parts(self.core.graph)(*self.inputs(controls)))
+        if not shape_of(self.core.graph).nonquadratic.any():
             return point
-        # Derivatives come from a hair inside the bounds, as sqrt(u) has none at 0.
-        hair = 1e-12 * np.minimum(self.high - self.low, 1.0)
+        hair = _INSET * np.minimum(self.high - self.low, 1.0)
         inside = controls.clip(self.low + hair, self.high - hair)
-        inner = Point(*_parts(self.core.graph)(*self.inputs(inside)))
+        inner = Parts(*_parts(self.core.graph)(*self.inputs(inside)))
         return point._replace(slope=inner.slope, curvature=inner.curvature)
 
     def value(self, controls: np.ndarray | None = None) -> np.ndarray:
         """H (..., cells, points), under other controls if they are given."""
         return value_of(self.core.graph)(*self.inputs(controls))[0][..., 0]
 
-    def newton_step(self, point: Point) -> np.ndarray:
+    def newton_step(self, point: Parts) -> np.ndarray:
         """The move of each control to its minimum of H, where H is convex in it."""
         convex = point.curvature > 0
         step = -point.slope / np.where(convex, point.curvature, np.inf)

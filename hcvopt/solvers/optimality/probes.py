@@ -10,9 +10,15 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import Along, shape_of
 from hcvopt_kernels.layout import RESPONSES
 
+# The factor and the offset that leave a control as it is.
 _KEEP = (1.0, 0.0)
+# Shares of a control's range: a grid for distant minima, and nudges each way for those close by.
 _GRID = np.linspace(0, 1, 9)[1:-1]
 _NUDGES = np.array([0.04, 1e-3, 3e-5])
+# An unbounded control has no range to divide, so it is scaled and shifted by many magnitudes.
+_FACTORS = (-4, -1, 0, 0.5, 0.9, 1.1, 2, 8)
+_OFFSETS = (-10, -1, -0.1, -1e-3, 1e-3, 0.1, 1, 10)
+# The corners of the box double with each coupled control, so only so many are tried.
 _MAX_CORNERS = 32
 # A control jumps if it moves by this share of its swing from one point to the next.
 _JUMP = 0.1
@@ -41,12 +47,12 @@ def _planned(core: Core) -> Probes:
     for j, (low, high) in enumerate(zip(*core.bounds, strict=True)):
         ends = [(0.0, end) for end in (low, high) if abs(end) < np.inf]
         if len(ends) < 2:
-            inner = [(factor, 0.0) for factor in (-4, -1, 0, 0.5, 0.9, 1.1, 2, 8)]
-            inner += [(1.0, offset) for offset in (-10, -1, -0.1, -1e-3, 1e-3, 0.1, 1, 10)]
+            inner = [(factor, 0.0) for factor in _FACTORS]
+            inner += [(1.0, offset) for offset in _OFFSETS]
         else:
             inner = [(0.0, low + share * (high - low)) for share in _GRID]
             inner += [(1.0, share * (high - low)) for share in (*_NUDGES, *-_NUDGES)]
-        for rule in ends + inner * bool(shape.bent[j] or len(ends) < 2):
+        for rule in ends + inner * bool(shape.nonquadratic[j] or len(ends) < 2):
             probe = [rule if i == j else _KEEP for i in range(m)]
             (descents if shape.coupled[j] and rule in ends else others).append(probe)
         sides.append(ends if ends and shape.coupled[j] else [_KEEP])
@@ -74,7 +80,7 @@ def _across_jumps(core: Core, along: Along) -> Iterator[np.ndarray]:
     """The minima of H on either side of a control's jump, which place it as no grid does."""
     u = along.controls.reshape(-1, len(core.controls))
     jumping = np.abs(np.diff(u, axis=0)).max(axis=0, initial=0) > _JUMP * np.ptp(u, axis=0)
-    for j in np.flatnonzero(jumping & shape_of(core.graph).bent):
+    for j in np.flatnonzero(jumping & shape_of(core.graph).nonquadratic):
         own = np.arange(len(jumping)) == j
         for level in u[:, j].min(), u[:, j].max():
             trial = np.where(own, level, along.controls)
@@ -83,7 +89,7 @@ def _across_jumps(core: Core, along: Along) -> Iterator[np.ndarray]:
             yield (trial - step).clip(along.low, along.high)
 
 
-def scan(core: Core, along: Along) -> tuple[np.ndarray, np.ndarray]:
+def best_probe(core: Core, along: Along) -> tuple[np.ndarray, np.ndarray]:
     """The best of the trials at each point, and how much lower H is there."""
     best, current = along.controls, along.value()
     lowest = current

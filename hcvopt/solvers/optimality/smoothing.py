@@ -4,14 +4,23 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, kinds_of, runs_of
+from hcvopt.solvers.optimality.arcs import INTERIOR, SWITCH_LIMIT, kinds_of, runs_of
 from hcvopt.solvers.optimality.error_estimate import Audit
 from hcvopt.solvers.optimality.hamiltonian import Along
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.path import Path
 
+# Interior arcs are redrawn on at least so many cells, which look smooth in a plot.
 _DISPLAY_CELLS = 200
+# A replay integrates so many times more tightly than the `tol` that it judges.
+_REPLAY_TIGHTER = 100
+# Tidying may add the first share of `tol` to a replay's miss, or raise it to the second.
+_ADDED_MISS, _HARMLESS_MISS = 0.05, 0.7
+# A switch within a cell shows as an interior value on at most so many cells.
+_SWITCH_CELLS = 2
+# Each is exact where H is a parabola. The second serves where it is not.
+_NEWTON_STEPS = 2
 # A peak or a trough on fewer cells than this is ringing.
 _LEAST_PLATEAU = 4
 
@@ -21,14 +30,15 @@ def smoothed(core: Core, path: Path, report: Audit, size: float, tol: float) -> 
     if not core.controls:
         return path
     try:
-        objective, misses = replay(core, path, tol / 100)
+        objective, misses = replay(core, path, tol / _REPLAY_TIGHTER)
         reported = core.graph.sign * path.cost
-        allowed = max(abs(objective - reported) + 0.05 * tol * size, 0.7 * tol * size)
+        miss = abs(objective - reported)
+        allowed = max(miss + _ADDED_MISS * tol * size, _HARMLESS_MISS * tol * size)
         for pool, smooth in (True, True), (False, True), (True, False), (False, False):
             candidate = _with_steps(core, path, report, pool)
             if smooth and not report.flat.all():
                 candidate = _at_minimisers(core, candidate, path.edges[:-1][report.active])
-            new_objective, new_misses = replay(core, candidate, tol / 100)
+            new_objective, new_misses = replay(core, candidate, tol / _REPLAY_TIGHTER)
             pairs = zip(misses, new_misses, strict=True)
             kept = all(new.excess <= max(old.excess, 0) + tol for old, new in pairs)
             if kept and abs(new_objective - reported) <= allowed:
@@ -42,7 +52,7 @@ def _with_steps(core: Core, path: Path, report: Audit, pool: bool) -> Path:
     """Treat the controls where H is flat in them. Each change keeps the control's integral."""
     edges, (low, high) = path.edges, core.bounds
     widths, means = np.diff(edges), path.controls.means().clip(low, high)
-    fine = widths <= 1.01 * FINE * path.horizon
+    fine = widths <= SWITCH_LIMIT * path.horizon
     stepped = report.flat & (fine[:, None] | ~report.steered)
     kinds, switches = kinds_of(means, low, high), []
     for j in np.flatnonzero(stepped.any(axis=0)):
@@ -53,7 +63,7 @@ def _with_steps(core: Core, path: Path, report: Audit, pool: bool) -> Path:
         kinds = kinds_of(means, low, high)
         for first, stop in runs_of(kinds[:, j]):
             cells = slice(first, stop)
-            brief = stop - first <= 2 and (fine & stepped[:, j])[cells].all()
+            brief = stop - first <= _SWITCH_CELLS and (fine & stepped[:, j])[cells].all()
             if brief and 0 < first < stop < len(widths) and kinds[first, j] == INTERIOR:
                 before, after = means[first - 1, j], means[stop, j]
                 if before != after and kinds[first - 1, j] != kinds[stop, j]:
@@ -106,7 +116,7 @@ def _at_minimisers(core: Core, path: Path, active_starts: np.ndarray) -> Path:
     pieces = np.ceil(np.diff(path.edges) / path.horizon * _DISPLAY_CELLS).astype(int)
     free = np.repeat(~np.isin(path.edges[:-1], active_starts), pieces)
     path = path.on(subdivided(path.edges, pieces))
-    for _ in range(2):
+    for _ in range(_NEWTON_STEPS):
         along = Along(core, path, SIMPSON)
         with np.errstate(all="ignore"):
             step = np.nan_to_num(along.newton_step(along.parts())) * free[:, None, None]

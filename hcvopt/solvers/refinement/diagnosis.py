@@ -21,6 +21,7 @@ _BOTTOMLESS = 1e8
 _REPLAY_TOL = 1e-8
 # The misses worth naming if the method suspects the constraints, and if it does not.
 _SLIGHT_MISS, _PLAIN_MISS = 1e-6, 1e-3
+# More would bury the worst.
 _MOST_NAMED = 3
 
 
@@ -127,7 +128,7 @@ def stalled(attempt: Attempt, method: str, options: Options) -> SolveError:
     )
 
 
-def extinguished(state: str) -> SolveError:
+def state_lost(state: str) -> SolveError:
     return SolveError(
         f"The state '{state}' falls below a millionth of its peak and is lost in the solver's "
         "errors, although it would grow again.",

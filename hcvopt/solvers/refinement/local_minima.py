@@ -5,7 +5,7 @@ import numpy as np
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.arcs import runs_of
 from hcvopt.solvers.optimality.hamiltonian import Along, may_bend_down
-from hcvopt.solvers.optimality.probes import scan, trials
+from hcvopt.solvers.optimality.probes import best_probe, trials
 from hcvopt.solvers.refinement.marking import Attempt
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Curve
 from hcvopt.solvers.trajectories.path import Path
@@ -64,7 +64,7 @@ class Restarts:
 
     def restart(self, origin: Attempt, edges: np.ndarray) -> Path:
         path = origin.path.on(edges)
-        best, gains = scan(self.core, Along(self.core, path, (0.5,)))
+        best, gains = best_probe(self.core, Along(self.core, path, (0.5,)))
         gain, coefficients = gains[:, 0], path.controls.coefficients.copy()
         moved = gain > _NEGLIGIBLE * gain.max()
         for first, stop in runs_of(moved):

@@ -14,8 +14,8 @@ from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.optimality.smoothing import smoothed
 from hcvopt.solvers.refinement.diagnosis import (
     diagnosed,
-    extinguished,
     stalled,
+    state_lost,
     too_coarse,
     unresolved,
 )
@@ -30,7 +30,7 @@ from hcvopt.solvers.refinement.marking import (
     pricing_cells,
 )
 from hcvopt.solvers.refinement.method import Method, MethodClass, RadauMethod
-from hcvopt.solvers.refinement.sliding import creeps, slid
+from hcvopt.solvers.refinement.sliding import slide_switches, switches_creep
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edges, required_edges
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
@@ -103,7 +103,7 @@ class Refinement:
         self.method, self.allowance = method, allowance
         self.last: Attempt | None = None
         self.setbacks, self.effort = 0.0, allowance.effort
-        self.losses: list[str] = []
+        self.lost_states: list[str] = []
         self.failures: list[SolveError] = []
         # In a chain of warm starts, how many cells the first optimum had.
         self.first_cells = 0
@@ -126,8 +126,8 @@ class Refinement:
                 path = error.last_iterate or (self.last.path if self.last else self._first_guess())
                 plain = is_limit(error) or self.options.relaxation
                 explained = error if plain else diagnosed(error, core, path, self.initial)
-                if self.losses and explained.status in ("not converged", "unresolved"):
-                    explained = extinguished(self.losses[-1])
+                if self.lost_states and explained.status in ("not converged", "unresolved"):
+                    explained = state_lost(self.lost_states[-1])
                 explained.last_iterate = self._optimum(path, BarePath(path), False)
                 raise explained from None
         return self._optimum(self.last.path, self, True)
@@ -200,11 +200,10 @@ class Refinement:
         return best
 
     def _converge(self, mesh: Mesh, guess: Path, size: float) -> Attempt:
+        """Each round solves and audits. Then it ends, slides the switches, or cuts cells."""
         core, options, tol = self.core, self.options, self.options.tol
-        earlier, slides = (
-            None,
-            _MOST_SLIDES * (isinstance(self.method, RadauMethod) and not options.mesh),
-        )
+        earlier: Attempt | None = None
+        slides = _MOST_SLIDES if isinstance(self.method, RadauMethod) and not options.mesh else 0
         limit, restarts = max(self.method.max_cells, _LEAST_GROWTH * len(mesh.held)), Restarts(core)
         for _ in range(MAX_ROUNDS):
             try:
@@ -217,19 +216,19 @@ class Refinement:
                 attempt.checked_against(earlier) if earlier else attempt
             )
             mesh, size = attempt.mesh, attempt.size
-            self._narrate(attempt)
+            self._print_progress(attempt)
             pieces = pieces_for(core, attempt, tol, self.method.order)
             if attempt.error <= tol and self._is_resolved(attempt, pieces):
                 return attempt
-            self.losses += [attempt.lost] * bool(attempt.lost)
-            if len(self.losses) > MAX_SETBACKS:
-                raise extinguished(attempt.lost)
+            self.lost_states += [attempt.lost] * bool(attempt.lost)
+            if len(self.lost_states) > MAX_SETBACKS:
+                raise state_lost(attempt.lost)
             unsettled = attempt.slack > max(tol / 2, attempt.errors.sum())
             self.setbacks += unsettled
             if unsettled and (self.setbacks > MAX_SETBACKS or options.relaxation):
                 raise stalled(attempt, self.method.name, options)
-            slow = slides and earlier and attempt.error > tol and creeps(core, attempt, earlier)
-            if slow and (moved := slid(type(self.method), core, options, attempt, self.allowance)):
+            may_slide = slides and attempt.error > tol
+            if may_slide and earlier and (moved := self._slid_if_creeping(attempt, earlier)):
                 (mesh, guess), earlier, slides = moved, None, slides - 1
                 continue
             promising = attempt.error > tol and attempt.missed.sum() > _WORTH_RESTARTING * tol
@@ -240,10 +239,15 @@ class Refinement:
             elif pieces.sum() > limit:
                 break
             else:
-                mesh = self._reheld(attempt).split(self._rounded(pieces, attempt.errors))
+                mesh = self._held_where_flat(attempt).split(self._rounded(pieces, attempt.errors))
             guess = restarts.restart(attempt, mesh.edges) if restart else attempt.path
             earlier = None if restart else attempt
         raise unresolved(core, self.last, self.method.name, tol)
+
+    def _slid_if_creeping(self, attempt: Attempt, earlier: Attempt) -> tuple[Mesh, Path] | None:
+        if not switches_creep(self.core, attempt, earlier):
+            return None
+        return slide_switches(type(self.method), self.core, self.options, attempt, self.allowance)
 
     def _assessed(self, mesh: Mesh, path: Path) -> Attempt:
         return Attempt.of(self.core, mesh, path, self.options.tol, self.initial)
@@ -283,22 +287,22 @@ class Refinement:
             # Drop those that would leave a sliver beside a required edge.
             nearest = edges[np.rint(np.interp(wanted, edges, range(len(edges)))).astype(int)]
             edges = merged(edges, wanted[np.abs(wanted - nearest) > _SLIVER * np.gradient(wanted)])
-            edges = merged(edges, self._openings())
+            edges = merged(edges, self._period_openings())
         shape = shape_of(core.graph)
         return mesh_on(core, self.options, edges, shape.affine & ~shape.steering)
 
-    def _openings(self) -> np.ndarray:
+    def _period_openings(self) -> np.ndarray:
         """No cell has a point at its start, so a limit on held controls needs a cell of an instant.
 
         It is often tightest just as a period begins, which halving would approach at first order.
         """
         core, periods = self.core, self.options.periods
-        if periods is None or not shape_of(core.graph).limited:
+        if periods is None or not shape_of(core.graph).mixed_constraints:
             return np.empty(0)
         changes = period_edges(core, periods)
         return changes[:-1] + max(self.options.tol, _BRIEFEST) * np.diff(changes)
 
-    def _reheld(self, attempt: Attempt) -> Mesh:
+    def _held_where_flat(self, attempt: Attempt) -> Mesh:
         """Three values to a cell ring where H is flat, unless a path constraint steadies them."""
         mesh, _, report = attempt[:3]
         if mesh.period is not None:
@@ -319,7 +323,7 @@ class Refinement:
             pieces[(errors / pieces**LOCAL_ORDER).argmax()] += 1
         return pieces
 
-    def _narrate(self, attempt: Attempt) -> None:
+    def _print_progress(self, attempt: Attempt) -> None:
         if self.options.verbose:
             print(
                 f"{self.method.name}: {len(attempt.errors)} cells, {self.allowance.iterations} "

@@ -7,7 +7,7 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.arcs import FINE, INTERIOR, KINDS, kinds_of, runs_of
+from hcvopt.solvers.optimality.arcs import INTERIOR, KINDS, SWITCH_WIDTH, kinds_of, runs_of
 from hcvopt.solvers.optimality.error_estimate import Audit, audit
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
@@ -29,7 +29,7 @@ _SINGULAR_STEP = 1 / 100
 # Constraints wait until the objective is within so many times `tol`.
 _NEARLY = 100
 # A cost that cancels is measured against these shares of its terms, or of the initial guess's.
-_OF_TURNOVER, _OF_GUESS = 1e-5, 1e-6
+_OF_GROSS_COST, _OF_GUESS = 1e-5, 1e-6
 # The gap in H holds the costates fixed, and the barrier's slack the multipliers: both understate.
 _GAP_MARGIN, _SLACK_MARGIN = 1.5, 2
 # The share of the states' lasting errors that a constraint is taken to feel.
@@ -41,7 +41,7 @@ _UNEXPLAINED = 30
 # An estimate that proves too low is raised by at most this factor in one round.
 _MOST_SURPRISE = 10
 # Stands for an error that is not a number, and outweighs all that are.
-_GROSS = 1e9
+_NOT_A_NUMBER = 1e9
 # A replay integrates this much more tightly than the `tol` that it judges.
 REPLAY_SHARE = 0.01
 # At a junction every error is of lower order, so the pieces are raised to this power.
@@ -56,6 +56,8 @@ _IMPROVABLE = 1e-3
 _TOUCH_CELLS, _PRICED = 2, 1e-4
 # Keeps a count that is whole but for rounding from being rounded up.
 _ROUNDING = 1e-6
+# No estimate claims less than a double's rounding.
+_LEAST_ERROR = 1e-15
 
 
 class Attempt(NamedTuple):
@@ -73,7 +75,9 @@ class Attempt(NamedTuple):
     @classmethod
     def of(cls, core: Core, mesh: Mesh, path: Path, tol: float, initial: InitialGuess) -> "Attempt":
         report = audit(core, path, mesh.period is None, AT_REST * initial.peaks)
-        size = max(abs(path.cost), _OF_TURNOVER * report.turnover, _OF_GUESS * initial.size) or 1.0
+        size = (
+            max(abs(path.cost), _OF_GROSS_COST * report.gross_cost, _OF_GUESS * initial.size) or 1.0
+        )
         errors = (np.abs(report.drift) + _GAP_MARGIN * report.gap + report.violation_gain) / size
         replayed_miss = cache(lambda: _replayed_miss(core, path, tol, size))
         # Priced errors may cancel in the objective, but the constraints must hold too. Small
@@ -87,15 +91,17 @@ class Attempt(NamedTuple):
         near = errors.sum() < _NEARLY * tol and report.violation.max(initial=0) <= PATH_SLACK * tol
         kinked = core.graph.prices_kinks or forcing(core.graph).feedback_kink
         if near and kinked and errors.sum() < replayed_miss() < _UNSTABLE:
-            errors = np.maximum(errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _blame(report))
-        if lost := _faded(core, path, initial):
+            errors = np.maximum(
+                errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _error_shares(report)
+            )
+        if lost := _nearly_extinct(core, path, initial):
             unseen = replayed_miss()
             if unseen > _UNEXPLAINED * max(errors.sum(), tol):
                 spread = min(unseen, _MOST_SURPRISE * tol) * mesh.widths / path.horizon
                 errors = np.maximum(errors, spread)
             else:
                 lost = ""
-        errors = np.fmin(errors, _GROSS)
+        errors = np.fmin(errors, _NOT_A_NUMBER)
         mesh = mesh._replace(edges=path.edges)
         missed, slack = report.missed / size, _SLACK_MARGIN * path.slack / size
         return cls(mesh, path, report, size, errors, missed, slack, lost)
@@ -107,7 +113,7 @@ class Attempt(NamedTuple):
 
     @property
     def error(self) -> float:
-        return float(self.errors.sum() + self.missed.sum() + self.slack + 1e-15)
+        return float(self.errors.sum() + self.missed.sum() + self.slack + _LEAST_ERROR)
 
     @property
     def true_cost(self) -> float:
@@ -115,13 +121,13 @@ class Attempt(NamedTuple):
         return self.path.cost + self.report.drift.sum() - self.report.gap.sum()
 
 
-def _blame(report: Audit) -> np.ndarray:
+def _error_shares(report: Audit) -> np.ndarray:
     """Each cell's share of the states' errors: half as they are priced, and half as they last."""
     errors = np.abs([report.drift, report.lasting_error]) + np.finfo(float).tiny
     return (errors / errors.sum(axis=1, keepdims=True)).mean(axis=0)
 
 
-def _faded(core: Core, path: Path, initial: InitialGuess) -> str:
+def _nearly_extinct(core: Core, path: Path, initial: InitialGuess) -> str:
     """A compartment that falls so low that an implicit method could lose it for good, if any.
 
     An epidemic would return from there, and no residual shows that it has not.
@@ -156,7 +162,7 @@ def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarr
         junction, shares = changes.any(axis=1), mesh.widths / path.horizon
         singular = (report.flat & (kinds == INTERIOR).all(axis=1) & ~changes).any(axis=1)
         switching = (changes & report.flat).any(axis=1)
-        pieces = np.fmax(pieces, switching * shares / FINE - _ROUNDING)
+        pieces = np.fmax(pieces, switching * shares / SWITCH_WIDTH - _ROUNDING)
         pieces = np.fmax(pieces, singular * shares / _SINGULAR_STEP - _ROUNDING)
     boost = np.where(junction, _JUNCTION_POWER, 1.0)
     violation = report.violation.max(axis=1, initial=0) / (PATH_SLACK * tol)
@@ -182,7 +188,7 @@ def pricing_cells(core: Core, attempt: Attempt) -> np.ndarray:
     mesh, path, report = attempt[:3]
     masses = np.abs(path.path_prices.means()) * mesh.widths[:, None]
     found, least = np.zeros(len(masses), bool), _PRICED * masses.sum(axis=0)
-    if mesh.period is not None and shape_of(core.graph).limited:
+    if mesh.period is not None and shape_of(core.graph).mixed_constraints:
         # A touch as a period begins or ends is on an edge already.
         turns = np.flatnonzero(np.diff(mesh.period, prepend=-1))
         masses[turns] = masses[turns - 1] = 0.0

@@ -22,6 +22,8 @@ _FAR_WIDER = 1e3
 _FLOOR = -0.1
 # Compartments are recognised at so many random points, with the controls no larger than this.
 _SAMPLES, _LARGEST_CONTROL = 16, 1e9
+# Random states are drawn to this power, so that many are near empty.
+_SKEW = 4
 # The states of a large model are emptied in so many groups, or the test would take their square.
 _GROUPS = 16
 
@@ -92,7 +94,7 @@ def compartments(core: Core, initial: InitialGuess) -> np.ndarray:
     low, high = (side.clip(-_LARGEST_CONTROL, _LARGEST_CONTROL) for side in core.bounds)
     u = np.where(random.random((count, 1, len(low))) < 0.5, low, high)
     t = random.random((count, 1)) * initial.states.edges[-1]
-    sizes = random.random((count, 1, n)) ** 4 * np.where(initial.peaks > 0, initial.peaks, 1.0)
+    sizes = random.random((count, 1, n)) ** _SKEW * np.where(initial.peaks > 0, initial.peaks, 1.0)
     signs = random.choice([-1.0, 1.0], (count, 1, n))
     found = initial.states.coefficients[:, 0].min(axis=0) >= -AT_REST * initial.peaks
     # The guess says nothing of the sign of a start that is still to be decided.

@@ -33,7 +33,7 @@ _PACES = np.array([0.1]), np.array([3.0])
 _CREEPING = 0.2
 
 
-def creeps(core: Core, attempt: Attempt, earlier: Attempt) -> bool:
+def switches_creep(core: Core, attempt: Attempt, earlier: Attempt) -> bool:
     """Whether switches hold the error up, and may slide as no date is fixed."""
     gaps = attempt.report.gap[attempt.report.flat.any(axis=1)].sum() / attempt.size
     if not gaps > _CREEPING * max(attempt.error, earlier.error / 2):
@@ -42,7 +42,7 @@ def creeps(core: Core, attempt: Attempt, earlier: Attempt) -> bool:
     return attempt.mesh.period is None and not dated
 
 
-def slid(
+def slide_switches(
     method: Callable[..., Method],
     core: Core,
     options: Options,
@@ -98,7 +98,7 @@ def _paced(graph: Graph) -> Graph:
         c._replace(left=real(c.left) * (pace if c.kind == "integral" else 1), right=real(c.right))
         for c in graph.constraints
     ]
-    punctual = Constraint("terminal", "", time, "==", horizon, "the horizon", "", "", "")
-    constraints.insert(len(graph.of_kind("integral", "terminal")), punctual)
+    on_time = Constraint("terminal", "", time, "==", horizon, "the horizon", "", "", "")
+    constraints.insert(len(graph.of_kind("integral", "terminal")), on_time)
     new.constraints = tuple(constraints)
     return new

@@ -155,7 +155,7 @@ class Sweeper:
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents
         shape = shape_of(self.graph)
-        traits = shape.curved, shape.bent.any(), forcing(self.graph).feedback_kink
+        traits = shape.curved, shape.nonquadratic.any(), forcing(self.graph).feedback_kink
         rules = *traits, memory, max_passes, self.stride, tol, target
         self._settings = np.array(
             [(0, len(levels), 0, 0, *lists, *rules, haste, relaxation)], SWEEP

@@ -14,9 +14,17 @@ from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt_kernels.layout import GAP, PASSES, RESULT_SIZE, STATUS, Status
 
-_MEMORY, _MAX_PASSES, _FIRST_CELLS = 16, 2000, 32
+# These problems defeated fixed meshes, so L-BFGS remembers more and runs longer.
+_MEMORY, _MAX_PASSES = 16, 2000
+# No cell of the first mesh is longer than one in so many of the horizon.
+_FIRST_CELLS = 32
+# The gap to reach, as a share of `tol`. The objective hardly feels a singular arc, so the shape
+# of one needs the second.
+_GAP_SHARE, _SINGULAR_GAP_SHARE = 1e-3, 1e-5
 # The kernel cannot be interrupted, so one call does at most so many passes times cells and states.
 _WORK_PER_CALL = 3e7
+# Each call forgets the curvature, so it gets at least so many passes.
+_FEWEST_PASSES = 20
 
 
 class Sweep:
@@ -42,9 +50,9 @@ class Sweep:
         core, tol, relaxation = self.core, self.options.tol, self.options.relaxation or 0.0
         level, values = Discretisation(core, mesh), core.values
         variables, prices = level.variables_of(guess.controls), guess.prices
-        # The objective hardly feels a singular arc, so its shape needs a far smaller gap.
-        share = 1e-5 if shape_of(core.graph).affine.any() and not relaxation else 1e-3
-        per_call = max(int(_WORK_PER_CALL / (level.steps * len(core.states))), 20)
+        singular = shape_of(core.graph).affine.any() and not relaxation
+        share = _SINGULAR_GAP_SHARE if singular else _GAP_SHARE
+        per_call = max(int(_WORK_PER_CALL / (level.steps * len(core.states))), _FEWEST_PASSES)
         result, used = np.empty(RESULT_SIZE + len(prices)), 0
         while used < _MAX_PASSES:
             try:

@@ -83,14 +83,6 @@ class Curve(NamedTuple):
         return cls(edges, coefficients)
 
     @classmethod
-    def hermite(cls, edges: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> "Curve":
-        """The cubics through nodes (edges, columns) with rates (cells, 2, columns) at the ends."""
-        first, last = np.moveaxis(rates * np.diff(edges)[:, None, None], 1, 0)
-        rise = np.diff(nodes, axis=0)
-        terms = nodes[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise
-        return cls(edges, np.stack(terms, axis=1))
-
-    @classmethod
     def linear(cls, times: np.ndarray, values: np.ndarray) -> "Curve":
         """Straight lines through values (times, columns). A repeated time is a jump."""
         wide = np.diff(times) > 0

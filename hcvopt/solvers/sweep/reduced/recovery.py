@@ -31,7 +31,8 @@ def path_of(program: Transcription, unknowns: np.ndarray, prices: np.ndarray) ->
     )
     point = Along(program.core, path, ENDS).parts()
     return path._replace(
-        states=_cubics(path.states, point.rates), costates=_cubics(path.costates, -point.pull)
+        states=_cubics(path.states, point.rates),
+        costates=_cubics(path.costates, -point.state_slope),
     )
 
 
