@@ -51,10 +51,8 @@ def descend(
     best, trials = both = np.zeros((2, count, 2 * k + 1 + k * k))
     both[:, :, :k], best[:, k] = starts, np.inf
     notes = np.zeros((count, NOTES))
-    notes[:, DAMPING], notes[:, GOING] = (
-        10 * effort.damping,
-        1.0,
-    )  # The first point counts as a gain.
+    # The first point counts as a gain.
+    notes[:, DAMPING], notes[:, GOING] = 10 * effort.damping, 1.0
     arrays = map(address, (best, trials, bounds, likelihood.widths, notes))
     limits = _NOISE * effort.tol * len(likelihood.observations.values), effort.fall, record or 0.0
     descent = np.array([(k, *arrays, record is not None, 0, count, *limits)], DESCENT)
