@@ -19,7 +19,7 @@ from hcvopt.solvers.results.remarks import infinite_slope
 from hcvopt.solvers.results.strata import cell_names, long_table, require_index
 from hcvopt.solvers.results.totals import integrals, regular_edges, smooth_between
 from hcvopt.solvers.selection.choice import find_optimum
-from hcvopt.solvers.selection.limits import gradient_of
+from hcvopt.solvers.selection.gradient_limits import gradient_of
 from hcvopt.solvers.simulation.error_control import simulate_within
 from hcvopt.solvers.simulation.lowering import core_of, lowered, times_within
 from hcvopt.solvers.trajectories.curve import Curve, merged

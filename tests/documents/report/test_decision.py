@@ -14,7 +14,7 @@ import hcvopt
 from hcvopt import ProblemError
 from hcvopt.cli import main
 from hcvopt.documents.report import page as setter
-from tests.documents.test_report import Page
+from tests.documents.report.test_report import Page
 
 PROGRAMME = hcvopt.Problem(
     name="=1+1",
