@@ -106,8 +106,8 @@ def _retreat_step(values: ca.SX, retreat: Routine) -> Routine:
         given = point, later, weights, carry, total, tally
         carry, total, slope, tally = stage(values, *shares[k], *given)
         slopes[:, _POINTS[k]] += slope
-    given = clocks, controls, node, ca.vec(inner), later, weights, earlier
-    return Routine(given, [total, ca.vec(slopes), tally])
+    inputs = clocks, controls, node, ca.vec(inner), later, weights, earlier
+    return Routine(inputs, [total, ca.vec(slopes), tally])
 
 
 def _finish(
