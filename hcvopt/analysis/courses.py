@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcvopt.analysis.frozen import varied
+from hcvopt.analysis.frozen import settled_once, varied
 from hcvopt.errors import SolveError
 from hcvopt.model.problem import Problem, control_bounds
 from hcvopt.solvers.batch.batch import simulate_batch
@@ -27,6 +27,7 @@ def courses(
     batch: dict[str, Any],
 ) -> np.ndarray:
     """(draw, time, cell of a formula) at increasing times, and NaN for a draw that failed."""
+    problem, inputs = settled_once(problem, inputs)
     results = simulate_batch(problem, inputs, controls, tol=TOL, times=times, **batch)
     require_some(results)
     shape, elapsed = (len(inputs), len(times), -1), times - problem.start_time

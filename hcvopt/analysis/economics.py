@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hcvopt.analysis.arguments import as_table, by_cell, named_strategy
+from hcvopt.analysis.frozen import settled_once
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.model.doubts import about_discount
 from hcvopt.model.economics import discounted, units_of
@@ -45,13 +46,13 @@ def evaluate_strategies(
     require_economics(problem)
     for doubt in about_discount(problem):
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    ledger, accounts = _with_accounts(problem)
     policies = named_policies(problem, strategies)
     if draws is not None:
         draws = by_cell(problem, as_table(draws, "draws")).reset_index(drop=True)
         for name in draws.columns.intersection([*problem.controls, *problem.decisions]):
             raise ProblemError(f"draws: '{name}' is a control, which the strategies set.")
-    tables = []
+    runnable, draws = (problem, None) if draws is None else settled_once(problem, draws)
+    (ledger, accounts), tables = _with_accounts(runnable), []
     for name, controls in policies.items():
         with _blamed_on(name):
             if draws is None:

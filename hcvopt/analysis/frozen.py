@@ -24,6 +24,7 @@ from hcvopt.model.problem import (
     value_vector,
 )
 from hcvopt.model.settle import settle
+from hcvopt.solvers.batch.scenarios import read_scenarios
 from hcvopt.solvers.simulation.lowering import core_of, require_problem
 
 Function = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
@@ -100,6 +101,18 @@ def varied(
     u, values[:, graph.decision_slots] = np.hsplit(held, [len(problem.controls)])
     derived = derivation_of(problem, slots)
     return (derived if settled or _uses_its_start(graph) else derived.unsettled).apply(values), u
+
+
+def settled_once(problem: Problem, draws: pd.DataFrame) -> tuple[Problem, pd.DataFrame]:
+    """The same runs with each draw's steady start written out, as finding it is the slow part."""
+    if not problem.steady_start or problem.decisions or problem.graph.moving_bounds:
+        return problem, draws
+    rows = read_scenarios(problem, draws, (), with_controls=True)[0].rows(problem)
+    starts = pd.DataFrame(rows[:, : len(problem.states)], draws.index, list(problem.states))
+    if starts.isna().any(axis=None):  # A batch gives such a draw its status.
+        return problem, draws
+    others = by_cell(problem, draws).drop(columns=list(starts), errors="ignore")
+    return problem.replace(steady_start=False), pd.concat([others, starts], axis=1)
 
 
 @per_graph

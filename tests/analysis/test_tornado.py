@@ -109,3 +109,18 @@ def test_the_endemic_branch_meets_the_axis_at_the_threshold():
     drawn = [xy[~np.isnan(xy[:, 1])] for xy in (line.get_xydata() for line in panel.lines)]
     stable, endemic, unstable = (xy for xy in drawn if len(xy))
     assert [stable[-1], endemic[0], unstable[0]] == approx(np.tile([0.52, 0], (3, 1)))
+
+
+def test_each_draw_starts_from_its_own_steady_state():
+    problem = hcvopt.Problem(
+        horizon=2,
+        steady_start=True,
+        states={"x": 1},
+        parameters={"inflow": 3},
+        controls={"u": [0, 1]},
+        dynamics={"x": "inflow - x"},
+        economics={"effect": "x", "costs": {"all": "u*initial(x)"}},
+        definitions={"first": "initial(x)"},
+    )
+    table = hcvopt.evaluate_strategies(problem, {"a": {"u": 0.5}}, {"inflow": [2, 5], "x": [9, 9]})
+    assert table[["cost", "effect"]].to_numpy() == approx(np.array([[2, 4], [5, 10]]))

@@ -128,8 +128,10 @@ def _optimality(study: Study, costates: pd.DataFrame) -> Iterator[Block]:
     yield Table("Shadow prices that are not 0", prices[prices.iloc[:, 0] != 0], whole=prices)
 
 
-def recipe(problem: Problem, words: list[str], needs: list[str]) -> Iterator[Block]:
-    """`words` are the command's options, and `needs` says what else it reads."""
+def recipe(problem: Problem, flags: list[str], draws: bool, fit: bool) -> Iterator[Block]:
+    words = flags + ["--draws", "draws.csv"] * draws + ["--fit", "fit"] * fit
+    needs = ["Save the draws, which the workbook holds, as draws.csv."] * draws
+    needs += ["Write the fit to the folder fit, with hcvopt fit --out."] * fit
     yield Text(" ".join(["Save the problem file below as problem.toml.", *needs, "Then run:"]))
     yield Code(shlex.join(["hcvopt", "report", "problem.toml", *words]))
     yield Code(as_toml(problem.to_dict()), "The problem file")

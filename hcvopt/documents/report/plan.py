@@ -69,7 +69,8 @@ def _joined(tables: list[Table]) -> list[Table]:
     effort, outcomes = tables
     assert effort.whole is not None
     after = outcomes.frame.set_axis(beside(outcomes.frame, effort.frame, "outcome"), axis=1)
-    frame, whole = (part.reindex(after.index).join(after) for part in (effort.frame, effort.whole))
+    parts: list[pd.DataFrame] = [effort.frame, effort.whole]
+    frame, whole = (part.reindex(after.index).join(after) for part in parts)
     return [effort._replace(title="", frame=frame, marked=outcomes.marked, whole=whole)]
 
 

@@ -192,8 +192,8 @@ def checked_outcomes(problem: Problem, given: Any) -> dict[str, str] | None:
             problem.graph.array(formula)
         except ProblemError as error:
             raise ProblemError(f"outcomes: {error}") from None
-    names = given if isinstance(given, Mapping) else (label_of(problem, f) for f in formulas)
-    labels = list(map(str, names))
+    named = isinstance(given, Mapping)
+    labels = list(map(str, given)) if named else [label_of(problem, f) for f in formulas]
     unique = (k if labels.count(k) == 1 else f for k, f in zip(labels, formulas, strict=True))
     return dict(zip(unique, formulas, strict=True))
 

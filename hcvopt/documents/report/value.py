@@ -24,8 +24,8 @@ from hcvopt.policy.frontier import budget_frontier
 
 _MOST_INPUTS = 12
 _SPREAD = 0.25
-# With so many samples for each input, and no fewer in all, a PRCC is within about 0.1.
-_SAMPLES_EACH, _FEWEST_SAMPLES = 10, 400
+# These fix a PRCC to about 0.1.
+_SAMPLES = 300
 # The frontier is drawn, and its gains are given to three digits.
 _FRONTIER_TOL, _FRONTIER_DIGITS = 1e-5, 3
 
@@ -58,9 +58,8 @@ def _finding(study: Study, ranked: pd.DataFrame) -> Iterator[str]:
         yield "Which is best depends on the willingness to pay, which was not given."
         return
     benefits = ranked["net_benefit"]
-    best = benefits.idxmax()
-    tied = PLAN in ranked.index and np.isclose(benefits[best], benefits[PLAN], study.tol)
-    best = PLAN if tied else best
+    tied = benefits.get(PLAN, -np.inf) >= benefits.max() - study.tol * abs(benefits.max())
+    best = PLAN if tied else benefits.idxmax()
     name = f"the {best}" if best in (PLAN, CONSTANT) else best
     price = quantity(study.wtp, study.units.ratio or "per unit of effect")
     yield f"At {price}, the greatest net benefit is that of {name}."
@@ -180,9 +179,9 @@ def what_matters(study: Study) -> Iterator[Block]:
     options: dict[str, Any] = {"controls": study.plan, "wtp": study.wtp, "spread": _SPREAD}
     try:
         swings = tornado(study.fixed, output, **options)
-        ranges = {name: (row.low, row.high) for name, row in swings.table.iterrows()}
-        count = max(_FEWEST_SAMPLES, _SAMPLES_EACH * len(ranges))
-        ranks = sensitivity(study.fixed, output, ranges, samples=count, **options).prcc
+        top = swings.table.index[:_MOST_INPUTS]
+        ranges = {name: tuple(swings.table.loc[name, ["low", "high"]]) for name in top}
+        ranks = sensitivity(study.fixed, output, ranges, samples=_SAMPLES, **options).prcc
     except (ProblemError, SolveError):  # No parameter moves it, or no varied model can be run.
         yield from _elasticities(study)
         return
@@ -190,9 +189,9 @@ def what_matters(study: Study) -> Iterator[Block]:
     yield Text(
         f"The plan's {output} against no intervention, as each parameter moves by "
         f"{percent(_SPREAD)} within its own range. The plan stays as it is. The tornado moves one "
-        f"at a time. Partial rank correlations (PRCC) come from {count:,} samples of all at once."
+        f"at a time. Partial rank correlations (PRCC) come from {_SAMPLES} samples that move "
+        "those shown all at once."
     )
-    top = table.index[:_MOST_INPUTS]
     one_way = partial(plot_swings, swings.table.loc[top], swings.base, swings.output)
     all_ways = partial(plot_tornado, ranks["prcc"][top], f"PRCC with {output}", None, ranks)
     yield Pictures("", [Picture(f"Tornado of the {output}", one_way), Picture("PRCCs", all_ways)])

@@ -1,9 +1,9 @@
 """report: check what is asked, run the study, and write its sections."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,13 @@ from hcvopt.documents.report.workbook import workbook as as_workbook
 from hcvopt.errors import ModelWarning, ProblemError, SolveError
 from hcvopt.io.output import PathLike, check_writable, write_bytes, write_text
 from hcvopt.model.problem import Problem, doubts
+
+
+class Findings(NamedTuple):
+    sound: bool
+    first: Sequence[Block]  # the first screen
+    body: Sequence[Section] = ()
+    technical: Sequence[Block] = ()
 
 
 def report(
@@ -63,39 +70,39 @@ def report(
         try:
             study = Study(*find_plan(problem, tol, periods, confirm), tol, chosen, draws, wtp)
         except SolveError as error:
-            sound, first = False, [Text(f"No result was found. {error}", "verdict failed")]
+            found = Findings(False, [Text(f"No result was found. {error}", "verdict failed")])
         else:
-            sound = study.check is None or study.check.agree
-            first, body, last = _findings(study, evidence)
+            found = _findings(study, evidence)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     noticed = [str(w.message) for w in caught if w.category is ModelWarning]
     cautions = [Text(text) for text in dict.fromkeys([*doubts(problem), *noticed])]
     flags = list(_flags(tol, periods, chosen, wtp, confirm))
-    flags += ["--draws", "draws.csv"] * (draws is not None) + ["--fit", "fit"] * (fit is not None)
-    needs = ["Save the draws, which the workbook holds, as draws.csv."] * (draws is not None)
-    needs += ["Write the fit to the folder fit, with hcvopt fit --out."] * (fit is not None)
     model = list(appendix.model(problem))
+    recipe = list(appendix.recipe(problem, flags, draws is not None, fit is not None))
     sections = [
-        Section("", first, "Summary"),
+        Section("", found.first, "Summary"),
         Section("Warnings", cautions, "Warnings"),
-        *body,
+        *found.body,
         Section("Appendix: model and assumptions", model),
-        Section("Appendix: how it was solved", last, "Technical"),
-        Section("Appendix: how to repeat this", list(appendix.recipe(problem, flags, needs))),
+        Section("Appendix: how it was solved", found.technical, "Technical"),
+        Section("Appendix: how to repeat this", recipe),
     ]
     sections = [section for section in sections if section.blocks]
-    write_text(
-        path, page(problem.name or "Problem", problem.description, sections), overwrite=overwrite
-    )
+    text = page(problem.name or "Problem", problem.description, sections)
+    write_text(path, text, overwrite=overwrite)
     if workbook is not None:
-        sections[0] = Section(
-            "", [Heading(problem.name), Text(problem.description), *first], "Summary"
-        )
-        sections.append(Section("", [*model, *appendix.input_tables(problem)], "Inputs"))
-        sections += [] if draws is None else [Section("", [Table("", draws)], "Draws")]
-        write_bytes(workbook, as_workbook(sections), overwrite=overwrite)
-    return sound
+        write_bytes(workbook, _workbook(problem, sections, model, draws), overwrite=overwrite)
+    return found.sound
+
+
+def _workbook(problem: Problem, sections: list[Section], model: list[Block], draws: Any) -> bytes:
+    first, *others = sections
+    first = first._replace(blocks=[Text(problem.name), Text(problem.description), *first.blocks])
+    others.append(Section("", [*model, *appendix.input_tables(problem)], "Inputs"))
+    if draws is not None:
+        others.append(Section("", [Table("", draws)], "Draws"))
+    return as_workbook([first, *others])
 
 
 def _check_paths(path: PathLike, workbook: PathLike | None, overwrite: bool) -> None:
@@ -106,10 +113,7 @@ def _check_paths(path: PathLike, workbook: PathLike | None, overwrite: bool) -> 
     check_writable([path] if workbook is None else [path, workbook], overwrite=overwrite)
 
 
-def _findings(
-    study: Study, evidence: Evidence | None
-) -> tuple[list[Block], list[Section], list[Block]]:
-    """The first screen, the sections, and the technical appendix."""
+def _findings(study: Study, evidence: Evidence | None) -> Findings:
     first, spread = list(answer(study)), []
     if study.draws is not None:
         try:
@@ -130,7 +134,8 @@ def _findings(
         Section("What matters most", list(value.what_matters(study)), "Sensitivity"),
         Section("Fit to data", list(fitted), "Fit"),
     ]
-    return first, body, list(appendix.technical(study))
+    sound = study.check is None or study.check.agree
+    return Findings(sound, first, body, list(appendix.technical(study)))
 
 
 def _flags(

@@ -6,7 +6,7 @@ import numpy as np
 
 from hcvopt.model.constraints import Constraint
 from hcvopt.model.problem import Problem
-from hcvopt.model.wording import total_unit, unit_of
+from hcvopt.model.wording import time_word, total_unit, unit_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,6 +108,11 @@ def just_before(problem: Problem, dates: np.ndarray, horizon: float) -> np.ndarr
 def limit_unit(problem: Problem, constraint: Constraint) -> str:
     of_left = total_unit if constraint.kind == "integral" else unit_of
     return of_left(problem, constraint.left_text) or unit_of(problem, constraint.right_text)
+
+
+def each_period(problem: Problem, standing: Standing) -> str:
+    yearly = time_word(problem) == "year" and np.allclose(standing.end - standing.start, 1)
+    return "each year" if yearly else "in each period"
 
 
 def as_series(standing: Standing, values: np.ndarray) -> "pd.Series":

@@ -8,9 +8,16 @@ import numpy as np
 from hcvopt.io import html
 from hcvopt.io.quantities import headed, number, quantity
 from hcvopt.model.problem import Problem
-from hcvopt.model.wording import clock, in_a_row, meaning_of, moment, stretch, time_word, unit_of
+from hcvopt.model.wording import clock, in_a_row, meaning_of, moment, stretch, unit_of
 from hcvopt.solvers.optimality.arcs import runs_of
-from hcvopt.solvers.results.limits import Course, Standing, period_dates, prices_of, standings
+from hcvopt.solvers.results.limits import (
+    Course,
+    Standing,
+    each_period,
+    period_dates,
+    prices_of,
+    standings,
+)
 from hcvopt.solvers.results.strata import summed
 
 # Levels get fewer digits than totals, as an optimum fixes them to about the root of its tolerance.
@@ -131,8 +138,7 @@ def limit_in_words(problem: Problem, standing: Standing) -> str:
     if constraint.kind == "terminal":
         when = f"by {moment(problem, standing.end[0])}"
     elif constraint.per_period:
-        yearly = time_word(problem) == "year" and np.allclose(standing.end - standing.start, 1)
-        when = "each year" if yearly else "in each period"
+        when = each_period(problem, standing)
     else:
         when = "in all" if constraint.kind == "integral" else "at all times"
     left = meaning_of(problem, constraint.left_text)

@@ -11,7 +11,13 @@ from hcvopt.io.quantities import headed
 from hcvopt.model.description import label
 from hcvopt.model.indices import stem_of
 from hcvopt.model.wording import meaning_of, unit_of
-from hcvopt.solvers.results.limits import Course, Standing, as_series, period_dates, standings
+from hcvopt.solvers.results.limits import (
+    Course,
+    Standing,
+    as_series,
+    each_period,
+    standings,
+)
 from hcvopt.solvers.results.strata import averaged, summed
 
 if TYPE_CHECKING:
@@ -45,7 +51,10 @@ def usual_panels(solution: Course, idle: Course | None, by: str | None, axes: An
 
 
 def chosen_panels(solution: Course, idle: Course | None, by: str | None, show: Any) -> list[Panel]:
-    """A panel for each formula. With `by`, it is summed over its other indices."""
+    """A panel for each formula. With `by`, it is summed over its other indices.
+
+    What has a budget for each period is drawn as the totals that the budget limits.
+    """
     problem, found = solution.problem, standings(solution)
     formulas = [show] if isinstance(show, str) else show
     if not isinstance(formulas, Sequence) or not 0 < len(formulas) <= MAX_PANELS:
@@ -56,7 +65,9 @@ def chosen_panels(solution: Course, idle: Course | None, by: str | None, show: A
         others = [axis for axis in axes if axis != by] if by else []
         total = f"sum({', '.join([formula, *others])})" if others else formula
         title = headed(meaning_of(problem, formula), unit_of(problem, formula))
-        panels.append(formula_panel(solution, idle, total, found)._replace(label=title))
+        own = [s for s in found if s.constraint.per_period and s.constraint.left_text == formula]
+        budget = next(budget_panels(solution, own), None)
+        panels.append(budget or formula_panel(solution, idle, total, found)._replace(label=title))
     return panels
 
 
@@ -85,10 +96,9 @@ def budget_panels(solution: Course, found: list[Standing]) -> Iterator[Panel]:
         if (constraint := standing.constraint).kind != "integral":
             continue
         if constraint.per_period:
-            line, how = as_series(standing, standing.value), "in each period"
+            line, how = as_series(standing, standing.value), each_period(problem, standing)
         else:
-            first, last = period_dates(solution)[[0, -1]]
-            dates = np.linspace(first, last, 101)
+            dates = np.linspace(problem.start_time, solution.horizon, 101)
             totals = solution._integrals(constraint.left_text, dates - problem.start_time)
             line, how = pd.Series(np.append(0, totals.cumsum()), dates), "so far"
         title = headed(f"{meaning_of(problem, constraint.left_text)} {how}", standing.unit)
