@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import hcvopt
-from hcvopt.io.plots import amounts_on, plot_effort, save_figure
+from hcvopt.io.plots import plot_effort, save_figure
 from hcvopt.model.wording import meaning_of
 
 if __name__ == "__main__":
@@ -15,7 +15,6 @@ if __name__ == "__main__":
     effort, outcomes = above.subplots(), below.subplots(1, 3)
     for panel in effort, *outcomes:
         panel.spines[["top", "right"]].set_visible(False)
-        amounts_on(panel.yaxis)
     bounds = list(zip(*study.controls.values(), strict=True))
     names = [meaning_of(study, name) for name in study.controls]
     plot_effort(best.controls, bounds, names, "", effort)

@@ -45,7 +45,7 @@ def write_reports(folder):
         "sir": {},
         "tresna": {},
         "abdullahi": {"draws": hcvopt.latin_hypercube(egypt, 300)},
-        "elimination": {"draws": hcvopt.latin_hypercube(study, 100), "confirm": False},
+        "elimination": {"draws": hcvopt.latin_hypercube(study, 100)},
     }
     for name, options in cases.items():
         problem = hcvopt.Problem(**SIR) if name == "sir" else hcvopt.load(name)

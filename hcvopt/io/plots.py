@@ -109,6 +109,8 @@ def new_axes(
         given = list(np.ravel(np.asarray(axes, dtype=object)))
         if len(given) < count:
             raise ProblemError(f"axes: this plot needs {count}, but was given {len(given)}.")
+        for panel in given[:count]:
+            amounts_on(panel.yaxis)
         return given[:count]
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
     rows = math.ceil(count / columns)
@@ -128,9 +130,11 @@ def new_axes(
 
 def amounts_on(axis: Any) -> None:
     """Ticks such as 20,000 and 125M, with no factor in a corner, and too few to collide."""
-    if axis.get_scale() == "linear":
+    from matplotlib.ticker import ScalarFormatter
+
+    if isinstance(axis.get_major_formatter(), ScalarFormatter):  # Any other is the caller's own.
         axis.set_major_formatter(partial(_tick, axis))
-        if axis.axis_name == "x":
+        if axis.axis_name == "x" and axis.isDefault_majloc and axis.get_scale() == "linear":
             axis.get_major_locator().set_params(nbins=5)
 
 
@@ -286,8 +290,9 @@ def _draw(place: "Axes", panel: Panel) -> None:
             place.plot(baseline.index, baseline[name], linestyle="--", **style)
     if (band := panel.band) is not None:
         place.fill_between(band.index, band["low"], band["high"], color=COLOURS[0], alpha=0.2, lw=0)
+    kinds = [len(limit.levels) == 1 for limit in panel.limits]
     for i, limit in enumerate(panel.limits):
-        _draw_limit(place, limit, named=i == 0)
+        _draw_limit(place, limit, named=kinds[i] not in kinds[:i])
     if panel.control or panel.limits:
         place.update_datalim([(0, 0)], updatex=False)  # An effort is judged against none.
     place.margins(x=0, y=0.1 if panel.limits else 0.05)

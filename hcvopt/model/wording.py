@@ -14,9 +14,14 @@ _NAMED = re.compile(r"(?P<sum>sum\()?(?P<stem>\w+)(?:\[(?P<cell>[^][]*)\])?(?(su
 _FIRST_YEAR = 1000
 
 
+def plainly(formula: str) -> str:
+    """A constraint names a cell as `(I)[old]`, and everything else as `I[old]`."""
+    return re.sub(r"^\((\w+)\)\[", r"\1[", formula.strip())
+
+
 def meaning_of(problem: Statement, formula: str) -> str:
     """`testing (injecting)` for `test[injecting]`. What has no meaning stays as it is."""
-    named = _NAMED.fullmatch(formula := formula.strip())
+    named = _NAMED.fullmatch(formula := plainly(formula))
     if formula in problem.meanings or not (named and named["stem"] in problem.meanings):
         return problem.meanings.get(formula, formula)
     words = headed(problem.meanings[named["stem"]], (named["cell"] or "").replace(",", ", "))
@@ -24,7 +29,7 @@ def meaning_of(problem: Statement, formula: str) -> str:
 
 
 def unit_of(problem: Statement, formula: str) -> str:
-    named = _NAMED.fullmatch(formula := formula.strip())
+    named = _NAMED.fullmatch(formula := plainly(formula))
     return problem.units.get(formula) or problem.units.get(named["stem"] if named else "", "")
 
 
@@ -44,9 +49,14 @@ def time_word(problem: Statement) -> str:
     return "year" if in_calendar_years(problem) else one(problem.time_unit) or "time"
 
 
+def time_decimals(problem: Statement) -> int:
+    """Enough to tell times apart to half a percent of the horizon."""
+    return math.ceil(math.log10(199 / (np.max(problem.horizon) - problem.start_time)))
+
+
 def clock(problem: Statement, time: float) -> str:
-    """A time alone, to a few thousandths of the horizon. A round one, as users state, is exact."""
-    decimals = math.ceil(2.3 - math.log10(np.max(problem.horizon) - problem.start_time))
+    """A time alone, rounded. A nearly round one, as users state, is exact."""
+    decimals = time_decimals(problem)
     is_round = abs(round(time, decimals + 1) - time) < 1e-6 * 10.0**-decimals
     time = round(time, decimals + int(is_round))
     return f"{time:.10g}" if problem.start_time else number(time, 10)

@@ -33,6 +33,9 @@ def answer(study: Study) -> Iterator[Block]:
 
 
 def _verdict(study: Study) -> Text:
+    if rival := study.beaten_by:
+        advice = "It is a local optimum, and multistart looks for others."
+        return Text(f"NOT the best plan: '{rival}' does better. {advice}", "verdict failed")
     if study.check is None:
         return Text("Found by one method, and not checked by a second.", "verdict unchecked")
     if study.check.agree:

@@ -91,7 +91,7 @@ def _r0_under(problem: Problem, strategy: str) -> float | str:
 def technical(study: Study) -> Iterator[Block]:
     problem, plan = study.problem, study.plan
     facts = results.facts(plan)
-    facts = {key: facts[key] for key in ("error estimate", "loss", "method", "why") if key in facts}
+    facts = {key: facts[key] for key in ("error estimate", "loss", "method") if key in facts}
     if study.optimised:
         facts["mesh"] = f"{len(plan._path('mesh').edges) - 1:,} cells"
     yield Facts(facts)
@@ -134,7 +134,7 @@ def recipe(problem: Problem, flags: list[str], draws: bool, fit: bool) -> Iterat
     needs += ["Write the fit to the folder fit, with hcvopt fit --out."] * fit
     yield Text(" ".join(["Save the problem file below as problem.toml.", *needs, "Then run:"]))
     yield Code(shlex.join(["hcvopt", "report", "problem.toml", *words]))
-    yield Code(as_toml(problem.to_dict()), "The problem file")
+    yield Code(as_toml(problem.to_dict()), "The problem file (it opens on screen)")
     machine = {"Python": platform.python_version(), "system": platform.platform(terse=True)}
     versions = {name: version(name) for name in _PACKAGES} | machine
     yield Text(", ".join(f"{name} {release}" for name, release in versions.items()), "note")

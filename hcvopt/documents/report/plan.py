@@ -18,7 +18,7 @@ from hcvopt.model.problem import Problem
 from hcvopt.model.wording import meaning_of, time_word
 from hcvopt.solvers.results.limits import NEAR, Standing, period_dates
 from hcvopt.solvers.results.narrative import LEVEL_DIGITS
-from hcvopt.solvers.results.panels import budget_panels, cells_of, formula_panel
+from hcvopt.solvers.results.panels import budget_panels, cells_of, formula_panel, limits_on
 from hcvopt.solvers.results.strata import averaged
 from hcvopt.solvers.results.totals import regular_edges
 
@@ -169,14 +169,10 @@ def _outcomes(study: Study, dates: np.ndarray) -> Table:
         cells = cells_of(study.plan, formula, dates)
         for cell, values in cells.items():
             header = label if cells.shape[1] == 1 else f"{label}: {cell.rpartition('[')[2][:-1]}"
-            own = [
-                s
-                for s in limits
-                if s.constraint.left_text.replace(" ", "") == formula.replace(" ", "")
-            ]
+            own = limits_on(limits, cell)
             columns[header], marks = _marked(values.to_numpy(copy=True), dates, own)
             if own:
-                columns[f"limit on {header.rpartition(' (')[0] or header}"] = marks
+                columns[f"limit on {meaning_of(study.problem, cell)}"] = marks
     marked = [int(np.abs(dates - target).argmin()) for target in targets]
     table = _by_time(study.problem, pd.DataFrame(columns), dates)
     return Table("Outcomes", table, marked=marked)

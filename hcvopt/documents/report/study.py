@@ -28,6 +28,8 @@ from hcvopt.solvers.results.solution import Solution
 
 PLAN, IDLE, CONSTANT = "optimal plan", "no intervention", "best constant policy"
 _MOST_OUTCOMES = 4
+# Better by more than the slack in meeting a limit can buy, and than what is left of an exact 0.
+_CLEARLY, _NOTHING = 1e-3, 1e-9
 
 
 @dataclass
@@ -119,6 +121,18 @@ class Study:
 
     def meets_limits(self, name: str) -> bool:
         return name == PLAN or all(standing.met.all() for standing in self.standings[name])
+
+    @cached_property
+    def beaten_by(self) -> str | None:
+        """A comparator that meets the limits and does better. Then the optimum is only local."""
+        own, sign = self.plan.objective, self.problem.graph.sign
+        margin = max(_CLEARLY, 10 * self.tol) * abs(own) + _NOTHING
+        better = (name for name, run in self.runs.items() if sign * (own - run.objective) > margin)
+        return next(filter(self.meets_limits, better), None)
+
+    @property
+    def sound(self) -> bool:
+        return not self.beaten_by and (self.check is None or self.check.agree)
 
     @cached_property
     def units(self) -> Units:

@@ -170,7 +170,7 @@ class Uncertainty:
         yield Heading("The value of information")
         if inputs.empty or not (everything := evppi(inputs, benefits)):
             best = benefits.mean().idxmax()
-            yield Text(f"No knowledge would change the choice: {best} is best in every draw.")
+            yield Text(f"No knowledge would change the choice: '{best}' is best in every draw.")
             return
         yield Text(
             f"Knowing every value before choosing among these strategies would improve the "

@@ -134,8 +134,7 @@ def _findings(study: Study, evidence: Evidence | None) -> Findings:
         Section("What matters most", list(value.what_matters(study)), "Sensitivity"),
         Section("Fit to data", list(fitted), "Fit"),
     ]
-    sound = study.check is None or study.check.agree
-    return Findings(sound, first, body, list(appendix.technical(study)))
+    return Findings(study.sound, first, body, list(appendix.technical(study)))
 
 
 def _flags(

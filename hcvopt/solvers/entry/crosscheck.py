@@ -177,7 +177,8 @@ def _differences(one: Solution, other: Solution, tol: float) -> Checks:
 
     def apart(own: np.ndarray, others: np.ndarray, floor: Any, weights: Any = 1.0) -> float:
         peaks = np.maximum(np.abs(own).max(axis=(0, 1)), floor) + 1e-300
-        return float(((np.abs(own - others) * shares * weights).sum(axis=(0, 1)) / peaks).max())
+        means = (np.abs(own - others) * shares * weights).sum(axis=(0, 1))
+        return float((means / peaks).max(initial=0))  # With decisions alone there is no control.
 
     # A control is compared only where the objective can tell its values apart.
     low, high = core.bounds

@@ -8,7 +8,15 @@ import numpy as np
 from hcvopt.io import html
 from hcvopt.io.quantities import headed, number, quantity
 from hcvopt.model.problem import Problem
-from hcvopt.model.wording import clock, in_a_row, meaning_of, moment, stretch, unit_of
+from hcvopt.model.wording import (
+    clock,
+    in_a_row,
+    meaning_of,
+    moment,
+    stretch,
+    time_decimals,
+    unit_of,
+)
 from hcvopt.solvers.optimality.arcs import runs_of
 from hcvopt.solvers.results.limits import (
     Course,
@@ -68,7 +76,16 @@ def _course(solution: Course, name: str) -> str:
         if kind == _HIGHEST:
             parts.append(f"in full ({quantity(high, unit)}) {when}")
         else:
-            shape = _shape(problem, starts[kinds == kind], levels[kinds == kind], unit, len(runs))
+            own = kinds == kind
+            shape = _shape(problem, starts[own], levels[own], unit, len(runs))
+            if (
+                shape.startswith("between")
+                and len(runs) == 1
+                and low >= 0
+                and (ends - starts)[own].any()
+            ):
+                mean = np.average(levels[own], weights=(ends - starts)[own])
+                shape += f", and {number(mean, LEVEL_DIGITS)} on average"
             parts.append(f"{shape} {when}" if shape[:2] == "at" else f"in part {when}, {shape}")
     if not parts:
         return f"{least}{' throughout' * bool(low)}."
@@ -82,6 +99,9 @@ def _without_slivers(kinds: np.ndarray, widths: np.ndarray) -> np.ndarray:
         is_pulse = kinds[a - 1] == kinds[b] == _LOWEST
         if widths[a:b].sum() < _SLIVER * widths.sum() and not is_pulse:
             kinds[a:b] = kinds[a - 1]
+    for (a, b), inner in (runs[0], runs[0][1]), (runs[-1], runs[-1][0] - 1):
+        if kinds[a] == _LOWEST and widths[a:b].sum() < _SLIVER * widths.sum():
+            kinds[a:b] = kinds[inner]
     return kinds
 
 
@@ -91,7 +111,8 @@ def _levels(solution: Course, name: str) -> tuple[np.ndarray, np.ndarray, np.nda
         dates = period_dates(solution)
         return dates[:-1], dates[1:], solution.schedule[name].to_numpy()
     times, levels = solution.controls.index.to_numpy(), solution.controls[name].to_numpy()
-    edges = np.concatenate([times[:1], (times[:-1] + times[1:]) / 2, times[-1:]])
+    middles = ((times[:-1] + times[1:]) / 2).round(time_decimals(solution.problem))
+    edges = np.concatenate([times[:1], middles, times[-1:]])
     return edges[:-1], edges[1:], levels
 
 

@@ -10,7 +10,7 @@ from hcvopt.io.plots import MAX_PANELS, Limit, Panel, trajectory_panels
 from hcvopt.io.quantities import headed
 from hcvopt.model.description import label
 from hcvopt.model.indices import stem_of
-from hcvopt.model.wording import meaning_of, unit_of
+from hcvopt.model.wording import meaning_of, plainly, unit_of
 from hcvopt.solvers.results.limits import (
     Course,
     Standing,
@@ -106,17 +106,22 @@ def budget_panels(solution: Course, found: list[Standing]) -> Iterator[Panel]:
         yield Panel(title, line.to_frame(constraint.left_text), limits=(limit,))
 
 
-def _limited(panel: Panel, found: list[Standing], formula: str = "") -> Panel:
-    names = {_bare(name) for name in (*panel.lines, formula)}
-    limits = [
-        Limit(as_series(standing, standing.limit), standing.constraint.relation)
-        for standing in found
-        if standing.constraint.kind != "integral" and _bare(standing.constraint.left_text) in names
+def limits_on(found: list[Standing], *formulas: str) -> list[Standing]:
+    """The caps and targets on any of these."""
+    names = set(map(_bare, formulas))
+    return [
+        s
+        for s in found
+        if s.constraint.kind != "integral" and _bare(s.constraint.left_text) in names
     ]
-    return panel._replace(limits=tuple(limits))
+
+
+def _limited(panel: Panel, found: list[Standing], formula: str = "") -> Panel:
+    own = limits_on(found, formula, *panel.lines)
+    return panel._replace(
+        limits=tuple(Limit(as_series(s, s.limit), s.constraint.relation) for s in own)
+    )
 
 
 def _bare(formula: str) -> str:
-    """A constraint names a cell as `(I)[old]`, and a table as `I[old]`."""
-    formula = formula.replace(" ", "")
-    return formula[1:].replace(")[", "[") if formula[:1] == "(" and formula[-1] == "]" else formula
+    return plainly(formula).replace(" ", "")

@@ -14,7 +14,8 @@ import hcvopt
 from hcvopt import ProblemError
 from hcvopt.cli import main
 from hcvopt.documents.report import page as setter
-from tests.documents.report.test_report import Page
+from hcvopt.documents.report import study
+from tests.documents.test_report import Page
 
 PROGRAMME = hcvopt.Problem(
     name="=1+1",
@@ -163,3 +164,23 @@ def test_plots_and_notebooks_show_the_limits():
     (panel,) = best.plot(show="2*reached").axes
     assert [line.get_ydata()[-1] for line in panel.lines] == approx([18, 0], rel=1e-4)
     assert "falling from 3 to 1.5" in best._repr_html_() and "binds" in best._repr_html_()
+
+
+def test_a_plan_that_a_constant_policy_beats_is_not_called_optimal(tmp_path, monkeypatch, undrawn):
+    worse = hcvopt.solve(PROGRAMME.replace(controls={"u": [0, 1]}, constraints={}))
+    worse.problem = problem = PROGRAMME.replace(constraints={}, economics={})
+    monkeypatch.setattr(study, "solve", lambda *_, **__: worse)
+    assert hcvopt.report(problem, tmp_path / "a.html", confirm=False) is False
+    assert "NOT the best plan: 'best constant policy'" in Page(tmp_path / "a.html").text
+
+
+def test_a_problem_with_a_decision_alone(tmp_path, undrawn):
+    problem = hcvopt.Problem(
+        horizon=1,
+        states={"x": 1},
+        decisions={"d": [0, 2]},
+        dynamics={"x": "-d"},
+        objective={"running": "x + d^2"},
+    )
+    assert hcvopt.report(problem, tmp_path / "a.html")
+    assert "d: set to 0.25." in Page(tmp_path / "a.html").text
