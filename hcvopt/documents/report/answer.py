@@ -69,7 +69,7 @@ def _on_the_objective(study: Study, over: str) -> str:
         return "does equally well on the objective"
     share = f" ({percent(abs(gain / other))})" if own * other > 0 else ""
     way = "raises" if own > other else "lowers"
-    price = ", which is the price of meeting the limits" * (
+    price = ", which is the price of meeting the limits" * bool(
         gain < 0 and not study.meets_limits(over)
     )
     return f"{way} the objective by {quantity(abs(gain), unit)}{share}{price}"

@@ -67,7 +67,6 @@ def _joined(tables: list[Table]) -> list[Table]:
     if len(tables) < 2 or sum(table.frame.shape[1] for table in tables) > _MOST_COLUMNS:
         return tables
     effort, outcomes = tables
-    assert effort.whole is not None
     after = outcomes.frame.set_axis(beside(outcomes.frame, effort.frame, "outcome"), axis=1)
     parts: list[pd.DataFrame] = [effort.frame, effort.whole]
     frame, whole = (part.reindex(after.index).join(after) for part in parts)

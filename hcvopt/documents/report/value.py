@@ -207,7 +207,7 @@ def what_matters(study: Study) -> Iterator[Block]:
 def _elasticities(study: Study) -> Iterator[Block]:
     problem, plan = study.problem, study.plan
     values = pd.Series({**problem.parameters, **problem.states})
-    relative = plan.objective != 0
+    relative = bool(plan.objective)
     effects = (
         plan.gradient.reindex(values.index) * values / (abs(plan.objective) if relative else 100)
     )

@@ -62,9 +62,6 @@ def report(
     )
     draws = None if draws is None else checked_draws(problem, draws)
     evidence = None if fit is None else checked_fit(fit)
-    first: list[Block]
-    body: list[Section] = []
-    last: list[Block] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ModelWarning)
         try:
