@@ -15,7 +15,7 @@ from hcvopt import ProblemError
 from hcvopt.cli import main
 from hcvopt.documents.report import page as setter
 from hcvopt.documents.report import study
-from tests.documents.test_report import Page
+from tests.documents.report.test_report import Page
 
 PROGRAMME = hcvopt.Problem(
     name="=1+1",
@@ -184,3 +184,10 @@ def test_a_problem_with_a_decision_alone(tmp_path, undrawn):
     )
     assert hcvopt.report(problem, tmp_path / "a.html")
     assert "d: set to 0.25." in Page(tmp_path / "a.html").text
+
+
+def test_the_plan_may_be_that_of_collocation(tmp_path, monkeypatch, undrawn):
+    monkeypatch.setattr(study.results, "best_of", lambda check: check.collocation)
+    assert hcvopt.report(PROGRAMME.replace(economics={}), tmp_path / "a.html")
+    gain = Page(tmp_path / "a.html").number_after("it, the plan raises the objective by")
+    assert gain == approx(131.25, abs=0.06)
