@@ -21,7 +21,7 @@ def work_precision(results: Results, axes: Any = None) -> Any:
         points = [facts for name, facts in results.facts.items() if name.startswith(f"{prefix}-")]
         points = sorted((point["error"], point["seconds"]) for point in points)
         if points:
-            style = line_style(i) | {"marker": "osD^v<x"[i], "markersize": 4}
+            style = line_style(i) | {"marker": "osD^v<>x"[i], "markersize": 4}
             panel.loglog(*zip(*points, strict=True), label=label, **style)
     panel.axvline(TOL, color=GREY, linewidth=0.8)
     panel.invert_xaxis()
