@@ -23,6 +23,8 @@ _DRIFT = 1e-5
 # The chord method takes at most so many steps, until one is this share of each state. It needs a
 # slowest mode that is this much faster than a conserved total seems to be.
 _CHORD_STEPS, _CHORD_DONE, _ISOLATED = 40, 1e-12, 1e2
+# A state that has died out is seeded again with this share of the largest, to see if it returns.
+_RESEEDED = 1e-6
 _ADVICE = "Give the initial states as numbers or formulas, and drop steady_start."
 
 
@@ -130,7 +132,8 @@ class NearbyStart(SteadyStart):
     """The same start, found far sooner for values near those of one `settled` vector.
 
     The chord method is Newton's with that vector's Jacobian. Where it converges, the Jacobian is
-    much the same, so this is the same stable branch. Other rows settle as usual.
+    much the same, so this is the same stable branch. Other rows settle as usual. Where a model
+    has two stable branches, this keeps to one even if a row's seeds would lead to the other.
     """
 
     def __init__(self, usual: SteadyStart, settled: np.ndarray) -> None:
@@ -148,6 +151,9 @@ class NearbyStart(SteadyStart):
         x = np.where(self._live, self._anchor, found[:, : self._n])
         held, anchor = found[:, self._n : self._size], self._anchor[self._live]
         limits = _CHORD_DONE * (np.abs(anchor) + 1e-3 * np.abs(anchor).max())
+        # No infection is at rest at any R0, so a start right on it would hide that it repels.
+        extinct = self._live & (self._anchor == 0)
+        x[extinct & (found[:, : self._n] != 0)] = _RESEEDED * np.abs(anchor).max() or _RESEEDED
         moving = np.ones(len(x), bool)
         for _ in range(self._steps):
             step = self._model.rates(x[moving], held[moving])[:, self._live] @ self._inverse
@@ -155,6 +161,8 @@ class NearbyStart(SteadyStart):
             moving[moving] = ~(np.abs(step) <= limits).all(axis=1)
             if not moving.any():
                 break
+        x[extinct & (np.abs(x) < _CHORD_DONE * np.abs(anchor).max())] = 0
+        moving |= (x[:, self._live] < 0).any(axis=1) & (anchor >= 0).all()
         found[~moving, : self._n] = x[~moving]
         if moving.any():
             found[moving] = super().apply(found[moving])

@@ -98,3 +98,17 @@ def test_a_nearby_start_is_the_same_start(births):
     rows[:, 2:4] = [[0.52, 100], [0.45, 110], [5, 100], [0.05, 100]]
     nearby = derivation.near(core_of(problem).values)
     assert nearby.apply(rows) == pytest.approx(derivation.apply(rows), rel=1e-8, abs=1e-8)
+
+
+def test_a_nearby_start_finds_an_infection_that_had_died_out():
+    problem = Problem(
+        horizon=1,
+        steady_start=True,
+        states={"S": 0.99, "I": 0.01},
+        parameters={"beta": 0.5},
+        dynamics={"S": "1 - S - beta*S*I", "I": "beta*S*I - I"},
+    )
+    rows = np.tile(value_vector(problem), (4, 1))
+    rows[:, 1:3] = [[0.01, 0.55], [0.01, 1.25], [0.01, 2], [0, 2]]
+    found = derivation_of(problem).near(core_of(problem).values).apply(rows)
+    assert found[:, 1] == pytest.approx([0, 0.2, 0.5, 0], rel=1e-9, abs=0)
