@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hcvopt.errors import ModelWarning
-from hcvopt.model.problem import Problem
+from hcvopt.model.problem import Problem, derivation_of
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.signs import below_zero, nodes_of
 
@@ -47,8 +47,16 @@ def negative_compartments(problem: Problem, starts: np.ndarray, marks: Any) -> n
     Without an [epidemic] section, states count as compartments only if none starts below 0, and
     one that starts at 0 may well be a signed quantity.
     """
-    counts = marks != 0 if problem.epidemic else (marks > 0) & (starts >= 0).all(axis=-1)
+    counts = marks != 0 if problem.epidemic else (marks > 0) & _unsigned(problem, starts)
     return np.where(counts, np.abs(marks) - 1, -1).astype(int)
+
+
+def _unsigned(problem: Problem, starts: np.ndarray) -> Any:
+    """Whether no state starts below 0, nor is chosen by a decision that may be negative."""
+    decided = derivation_of(problem).decided if problem.decisions else ()
+    chosen = any(slot < len(problem.states) for slot in decided)
+    signed = chosen and any(low < 0 for low, _ in problem.decisions.values())
+    return (starts >= 0).all(axis=-1) & (not signed)
 
 
 def warn_of_negatives(problem: Problem, outline: Curve, stacklevel: int) -> None:
@@ -56,7 +64,7 @@ def warn_of_negatives(problem: Problem, outline: Curve, stacklevel: int) -> None
     if not outline.coefficients.size:
         return
     times, states = outline.edges, nodes_of(outline, len(problem.states))
-    if not (problem.epidemic or states[0].min() >= 0):
+    if not (problem.epidemic or _unsigned(problem, states[0])):
         return
     below = below_zero(states) & (bool(problem.epidemic) or states[0] > 0)
     columns, digits = np.flatnonzero(below.any(axis=0)), 2 - int(np.log10(times[-1]) // 1)

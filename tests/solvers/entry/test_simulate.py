@@ -99,3 +99,12 @@ def test_a_kept_plan_serves_only_the_same_times_dates_and_bounds():
     ]:
         found = hcvopt.simulate(problem.with_values(**values), times=times)
         assert list(found.states["x"]) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_start_that_may_be_chosen_negative_is_no_compartment():
+    problem = Problem(horizon=2, states={"x": "a"}, decisions={"a": [-2, 2]}, dynamics={"x": "-1"})
+    assert hcvopt.simulate(problem, {"a": 1}).states["x"].iloc[-1] == pytest.approx(-1)
+    assert hcvopt.simulate_batch(problem, {"a": [1]})["x"][0] == pytest.approx(-1)
+    with pytest.warns(ModelWarning, match="'x' is negative"):
+        hcvopt.simulate(problem.replace(decisions={"a": [0, 2]}), {"a": 1})
