@@ -22,7 +22,7 @@ def shown(value: Any, digits: int = 7) -> str:
         return ""
     if not isinstance(value, float):
         return printable(value)
-    short = f"{value:.{digits}g}"
+    short = f"{value:z.{digits}g}"
     in_full = "e+" in short and abs(value) < 1e10  # Head counts and budgets
     return f"{float(short):.0f}" if in_full else short
 

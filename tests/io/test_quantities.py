@@ -1,5 +1,6 @@
 import pytest
 
+from hcvopt.io.html import shown
 from hcvopt.io.quantities import number, one, per, percent, quantity
 
 
@@ -36,3 +37,7 @@ def test_only_certainty_reads_as_certain():
         "under 0.01%",
         "0%",
     ]
+
+
+def test_zero_is_shown_without_a_sign():
+    assert [shown(-0.0), shown(-1e-30)] == ["0", "-1e-30"]
