@@ -54,7 +54,7 @@ def _read(path: Path, label: str, numbers: list[str]) -> pd.DataFrame:
 def fit_to_data(problem: Problem, evidence: Evidence, bands: bool) -> Iterator[Block]:
     estimates, residuals, fit = evidence
     values = {**problem.states, **problem.parameters}
-    yield Text(f"{len(estimates)} values were estimated from {len(residuals):,} observations.")
+    yield Text(f"The model was fitted to {len(residuals):,} observations.")
     if other := [
         k for k, v in estimates["estimate"].items() if not np.isclose(values.get(k, v), v, 1e-6, 0)
     ]:
