@@ -80,7 +80,13 @@ def _reduced(core: Core, options: Options, start: Curve | None, allowance: Allow
     # Imported late, as small models can do without the wait for SciPy's LAPACK.
     from hcvopt.solvers.sweep.reduced.method import ReducedSweep
 
-    return optimise(ReducedSweep, core, options, start, allowance)
+    try:
+        return optimise(ReducedSweep, core, options, start, allowance)
+    except SolveError as error:
+        if error.status != "unresolved" or options.periods is not None or options.mesh:
+            raise
+        advice = "A model this large can have only so many unknowns. Give `periods`, or loosen tol."
+        raise SolveError(error.cause, advice, error.status, error.last_iterate) from None
 
 
 def _first_order(

@@ -70,11 +70,11 @@ class ReducedSweep:
         ample = np.inf if initial.stiff else _AMPLE * len(initial.states.edges)
         rows = self._trial_rows(edges)[0]
         while len(edges) < ample:
-            if len(edges) > self.max_cells:
-                raise _too_stiff(self.max_cells)
             coarser, (rows, sizes) = rows, self._trial_rows(subdivided(edges, 2))
             if (np.abs(rows - coarser) <= _FIRST_ERROR * sizes).all():
                 break
+            if 2 * (len(edges) - 1) > self.max_cells:
+                raise _too_stiff(len(edges) - 1)
             edges = subdivided(edges, 2)
         return edges
 
@@ -155,7 +155,7 @@ class ReducedSweep:
 def _too_stiff(cells: int) -> SolveError:
     return SolveError(
         f"The problem is stiff: the sweep's explicit steps are unstable even on {cells:,} cells, "
-        "the most that a model of this size may have.",
+        "and a model of this size may not have twice as many.",
         'Use method="collocation", or take the fastest exchanges as instant.',
         "stiff",
     )

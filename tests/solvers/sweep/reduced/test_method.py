@@ -80,6 +80,12 @@ def test_too_stiff_for_explicit_steps_says_so(as_if_large):
     assert caught.value.status == "stiff"
 
 
+def test_too_many_unknowns_asks_for_periods(as_if_large, monkeypatch):
+    monkeypatch.setattr("hcvopt.solvers.sweep.reduced.method._MAX_DENSE", 100)
+    with pytest.raises(SolveError, match="Give `periods`"):
+        hcvopt.solve(VARIANTS["no periods"], "sweep", 1e-12)
+
+
 def test_infeasible_names_the_target(as_if_large):
     with pytest.raises(SolveError, match=r"infeasible: 'at 2028: I\[high\] <= 130' conflicts"):
         hcvopt.solve(CLINIC.with_values(budget=100), "sweep")
