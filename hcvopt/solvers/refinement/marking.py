@@ -11,6 +11,7 @@ from hcvopt.solvers.optimality.arcs import INTERIOR, KINDS, SWITCH_WIDTH, kinds_
 from hcvopt.solvers.optimality.error_estimate import Audit, audit
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
+from hcvopt.solvers.refinement.objective_size import objective_size
 from hcvopt.solvers.refinement.scaling import AT_REST, compartments
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS
@@ -28,8 +29,6 @@ PATH_SLACK = 10
 _SINGULAR_STEP = 1 / 100
 # Constraints wait until the objective is within so many times `tol`.
 _NEARLY = 100
-# A cost that cancels is measured against these shares of its terms, or of the initial guess's.
-_OF_GROSS_COST, _OF_GUESS = 1e-5, 1e-6
 # The gap in H holds the costates fixed, and the barrier's slack the multipliers: both understate.
 _GAP_MARGIN, _SLACK_MARGIN = 1.5, 2
 # The share of the states' lasting errors that a constraint is taken to feel.
@@ -75,9 +74,7 @@ class Attempt(NamedTuple):
     @classmethod
     def of(cls, core: Core, mesh: Mesh, path: Path, tol: float, initial: InitialGuess) -> "Attempt":
         report = audit(core, path, mesh.period is None, AT_REST * initial.peaks)
-        size = (
-            max(abs(path.cost), _OF_GROSS_COST * report.gross_cost, _OF_GUESS * initial.size) or 1.0
-        )
+        size = objective_size(core, path, report.gross_cost, initial)
         errors = (np.abs(report.drift) + _GAP_MARGIN * report.gap + report.violation_gain) / size
         replayed_miss = cache(lambda: _replayed_miss(core, path, tol, size))
         # Priced errors may cancel in the objective, but the constraints must hold too. Small
