@@ -158,7 +158,8 @@ def costate_error(core: Core, path: Path) -> np.ndarray:
         damping = np.eye(n) - _DAMPING_STEP * widths * transposed.reshape(-1, n, n)
         with contextlib.suppress(np.linalg.LinAlgError):
             residual = np.linalg.solve(damping, residual.swapaxes(1, 2)).swapaxes(1, 2)
-    least = _COSTATE_NOISE * np.abs(along.costates * along.states).max() / _peaks(along.states)
+    stake = max(np.abs(along.costates * along.states).max(), path.size)
+    least = _COSTATE_NOISE * stake / _peaks(along.states)
     return _local_error(residual, np.maximum(_peaks(along.costates), least))
 
 

@@ -59,10 +59,20 @@ def slide_switches(
     paced = Core(graph, values, _PACES, None, tables, {}, nothing, derivation(graph))
     initial = initial_guess(paced, Curve.constant(mesh.edges[[0, -1]], np.ones(1)))
     by_arc = Mesh(mesh.edges, np.ones((len(arcs), 1), bool), arcs)
+    # A warm start, as the first barrier of a cold one would push the pulses to another optimum.
+    guess = path._replace(
+        states=_with_column(path.states, Curve.linear(mesh.edges, mesh.edges[:, None])),
+        controls=Curve.constant(mesh.edges, np.ones(1)),
+        costates=_with_column(path.costates, Curve.constant(mesh.edges, np.zeros(1))),
+        prices=np.append(path.prices, 0.0),
+        decisions=np.empty(0),
+        bound_prices=None,
+    )
     try:
-        solver = method(paced, options, initial)
-        found = solver.solve(by_arc, initial.path(paced), attempt.size, allowance)
+        found = method(paced, options, initial).solve(by_arc, guess, attempt.size, allowance)
     except SolveError:
+        return None
+    if found.cost > path.cost + attempt.error * attempt.size:
         return None
 
     paces = found.controls.coefficients[:, :1]
@@ -76,6 +86,12 @@ def slide_switches(
         path_prices=Curve(edges, found.path_prices.coefficients / paces),
         bound_prices=path.bound_prices and Curve(edges, path.bound_prices.coefficients),
     )
+
+
+def _with_column(curve: Curve, column: Curve) -> Curve:
+    missing = curve.coefficients.shape[1] - column.coefficients.shape[1]
+    padded = np.pad(column.coefficients, ((0, 0), (0, missing), (0, 0)))
+    return Curve(curve.edges, np.concatenate([curve.coefficients, padded], axis=-1))
 
 
 @per_graph

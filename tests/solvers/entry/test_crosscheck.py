@@ -58,3 +58,9 @@ def test_a_worse_local_optimum_of_collocation_is_named_and_left():
     assert verdict.agree and "started from the sweep's answer" in verdict.reason
     assert "worse local optimum, 1.8146" in verdict.reason
     assert verdict.collocation.objective == pytest.approx(0.59243055, rel=1e-6)
+
+
+def test_costates_that_are_only_noise_do_not_fail_the_check():
+    """Nothing need be done here, so the objective and the costates are zero."""
+    verdict = hcvopt.crosscheck(policy_model(235)[0])
+    assert verdict.agree and verdict.sweep.objective == pytest.approx(0, abs=1e-9)
