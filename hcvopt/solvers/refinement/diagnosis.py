@@ -17,6 +17,8 @@ from hcvopt.solvers.trajectories.sampling import arguments
 
 # A cost so many times its natural size below zero has no floor.
 _BOTTOMLESS = 1e8
+# An iterate that has crept this far towards that is pushed on, by this factor in its controls.
+_SINKING, _PUSH = 1e3, 1e6
 # The last policy is replayed to this tolerance.
 _REPLAY_TOL = 1e-8
 # The misses worth naming if the method suspects the constraints, and if it does not.
@@ -31,12 +33,30 @@ def diagnosed(error: SolveError, core: Core, path: Path, initial: InitialGuess) 
         cause = f"{initial.failure.cause} Every policy tried fails."
         return SolveError(cause, initial.failure.advice, initial.failure.status)
     with np.errstate(all="ignore"):
-        found = _unbounded(core, path, initial, error.status == "unbounded")
-        if found is not None and core.graph.constraints and _replayed(core, path, True):
+        far = _pushed_on(core, path, initial) if error.status == "not converged" else path
+        found = _unbounded(core, far, initial, error.status == "unbounded")
+        if found is not None and core.graph.constraints and _replayed(core, far, True):
             found = None  # It got there by breaking a constraint.
         if found is None and error.status != "unresolved":
             found = _replayed(core, path, error.status == "infeasible")
     return found or error
+
+
+def _pushed_on(core: Core, path: Path, initial: InitialGuess) -> Path:
+    """The path with far more of each control that has no bound, if its cost falls in step."""
+    (low, high), size = core.bounds, initial.size or 1.0
+    if not -_BOTTOMLESS * size <= path.cost < -_SINKING * size:
+        return path
+    means = path.controls.means()
+    pushed = np.where(np.isinf(np.where(means > 0, high, low)), _PUSH, 1.0)[:, None]
+    terms = path.controls.coefficients * pushed
+    far = path._replace(controls=path.controls._replace(coefficients=terms))
+    try:
+        # The iterate's own cost may owe much to a loose slack.
+        near, cost = (core.graph.sign * replay(core, p, _REPLAY_TOL)[0] for p in (path, far))
+    except SolveError:
+        return path
+    return far._replace(cost=cost) if cost < _PUSH * near / 2 < 0 else path
 
 
 def _unbounded(core: Core, path: Path, initial: InitialGuess, certain: bool) -> SolveError | None:

@@ -44,7 +44,7 @@ def test_a_cap_that_cannot_be_kept(values, match):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("running", ["-x", "x - u^2"])
+@pytest.mark.parametrize("running", ["-x", "x - u^2", "-abs(u)"])
 def test_an_unbounded_problem_is_named(running, method):
     error = failure(scalar("u", running, u=(0, inf)), method, "unbounded.*'u'.*t = ")
     assert error.status == "unbounded"
