@@ -154,7 +154,7 @@ def test_only_kinks_in_the_way_are_suspected(rate, kinks, reached):
 
 @pytest.mark.parametrize(("budget", "optimum"), [(3e6, 51742.94), (2e6, 62542.30)])
 def test_a_kink_that_a_yearly_budget_feels(budget, optimum):
-    problem = case("clinics").with_values(budget=budget)
+    problem = case("kinks/clinics").with_values(budget=budget)
     best = hcvopt.solve(problem, "sweep")
     assert best.objective == pytest.approx(optimum, rel=2e-6)
     assert hcvopt.simulate(problem, best).totals("spend").max() <= budget * (1 + 3e-6)
