@@ -39,7 +39,7 @@ def _verdict(study: Study) -> Text:
     if study.check is None:
         return Text("Found by one method, and not checked by a second.", "verdict unchecked")
     if study.check.agree:
-        return Text("Confirmed: a second method agrees that this plan is optimal.", "verdict")
+        return Text("Confirmed: a second method agrees that no nearby plan is better.", "verdict")
     return Text(f"NOT confirmed by a second method. {study.check.reason}", "verdict failed")
 
 
