@@ -80,7 +80,8 @@ def crosscheck(
     """
     require_solvable(problem, checked(Options(tol=tol, periods=periods)))
     usual = {} if sweep or collocation else {"max_iterations": _PATIENCE}
-    alone = _compared(problem, tol, periods, sweep, collocation or usual)
+    runs = {"sweep": sweep or {}, "collocation": collocation or usual}
+    alone = _compared(problem, tol, periods, runs)
     own, other = alone.sweep, alone.collocation
     if alone.agree or not usual or not (own and own.converged) or _leads(own):
         return alone
@@ -89,7 +90,7 @@ def crosscheck(
         if problem.graph.sign * (other.objective - own.objective) <= 2 * tol * _size(other):
             return alone
         how = f"ended at a worse local optimum, {other.objective:.8g}"
-    led = _compared(problem, tol, periods, None, {"start": own})
+    led = _compared(problem, tol, periods, {"collocation": {"start": own}}, own)
     remark = f" IPOPT started from the sweep's answer for this. From its own start it {how}."
     return replace(led, reason=led.reason + remark) if led.agree else alone
 
@@ -103,14 +104,15 @@ def _compared(
     problem: Problem,
     tol: float,
     periods: Any,
-    sweep: Mapping[str, Any] | None,
-    collocation: Mapping[str, Any] | None,
+    runs: Mapping[str, Mapping[str, Any]],
+    sweep: Solution | None = None,
 ) -> Crosscheck:
+    """Run these methods with these arguments, and judge. `sweep` is an answer known already."""
     import pandas as pd
 
-    found: dict[str, Solution | None] = {"sweep": None, "collocation": None}
+    found: dict[str, Solution | None] = {"sweep": sweep, "collocation": None}
     failures, remark = [], ""
-    for method, given in ("sweep", sweep or {}), ("collocation", collocation or {}):
+    for method, given in runs.items():
         if not isinstance(given, Mapping) or given.keys() - _OWN_OPTIONS:
             raise ProblemError(f"{method}: expected a dict of {', '.join(sorted(_OWN_OPTIONS))}.")
         if _leads(found["sweep"]) and "start" not in given:
