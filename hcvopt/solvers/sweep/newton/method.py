@@ -41,10 +41,7 @@ class NewtonSweep(RadauMethod):
         self, core: Core, options: Options, initial: InitialGuess, stretch: Stretch | None = None
     ) -> None:
         self.core, self.options, self.initial, self.stretch = core, options, initial, stretch
-        # They only guide the steps, so what held under other values will do.
-        if "compartments" not in core.cache:
-            core.cache["compartments"] = compartments(core, initial)
-        self._compartments = core.cache["compartments"]
+        self._compartments = compartments(core, initial)
         self._scales: Scales | None = None
 
     def first_edges(self) -> np.ndarray:
