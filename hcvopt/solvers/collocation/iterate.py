@@ -63,15 +63,10 @@ class Transcribed:
         times = points_in(mesh.edges, RADAU) * (guess.horizon / mesh.edges[-1])
         spans, (low, high) = (mesh.widths[:, None] * WEIGHTS)[..., None], core.bounds
         controls = guess.controls(times).clip(low, high)
-
-        def totals(values: np.ndarray) -> np.ndarray:
-            """For each point, the integral over all the points that share its variable."""
-            return np.bincount(layout.ties.ravel(), (values * spans).ravel())[layout.ties]
-
         x = np.zeros(layout.shape[1])
         x0 = core.with_decisions(guess.decisions).x0
         x[layout.states] = np.vstack([x0, *guess.states(times)]) / scales.states
-        x[layout.controls] = totals(controls / scales.controls) / totals(np.ones_like(controls))
+        x[layout.controls] = mesh.tied_means(controls / scales.controls, spans)
         x[layout.decisions] = guess.decisions / scales.decisions
         if not warm:
             return {"x0": x}
@@ -83,7 +78,7 @@ class Transcribed:
         lam_g[layout.starts] = -(guess.costates.coefficients[0, 0] * scales.states)[layout.decided]
         slope = np.nan_to_num(along.parts().slope)
         held_back = np.where(slope > 0, controls <= low, controls >= high)
-        lam_x[layout.controls] = -totals(slope * held_back * scales.controls)
+        lam_x[layout.controls] = -mesh.tied_totals(slope * held_back * scales.controls * spans)
         return {"x0": x, "lam_g0": lam_g / scales.cost, "lam_x0": lam_x / scales.cost}
 
     def path(self, found: Outcome) -> Path:

@@ -39,6 +39,15 @@ class Mesh(NamedTuple):
             fresh[:, 1:, 0] |= np.diff(self.period) > 0
         return np.ascontiguousarray(np.cumsum(fresh).reshape(fresh.shape).transpose(1, 2, 0)) - 1
 
+    def tied_totals(self, values: np.ndarray) -> np.ndarray:
+        """For each of the controls' values, the sum over those that are one variable with it."""
+        ties = self.variables()
+        return np.bincount(ties.ravel(), np.broadcast_to(values, ties.shape).ravel())[ties]
+
+    def tied_means(self, values: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """The mean over time of those values, where each stands for its span."""
+        return self.tied_totals(values * spans) / self.tied_totals(spans)
+
 
 class Stretch(NamedTuple):
     """A free horizon from `low` to `high`. The cells after `anchor` stretch with it."""
