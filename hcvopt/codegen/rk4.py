@@ -110,20 +110,30 @@ def _retreat_step(values: ca.SX, retreat: Routine) -> Routine:
     return Routine(inputs, [total, ca.vec(slopes), tally])
 
 
+@per_graph
+def augmented_terms(graph: Graph) -> ca.Function:
+    """From the excesses, and multipliers then penalties: how far each counts, and their charge."""
+    constraints = graph.of_kind("integral", "terminal")
+    excess, multipliers, penalties = (_symbols(len(constraints)) for _ in range(3))
+    counted = ca.SX(excess)
+    for i, constraint in enumerate(constraints):
+        if not constraint.equality:
+            # A slack inequality counts only as far as takes its multiplier to zero.
+            slack = (penalties[i] > 0) * (multipliers[i] + penalties[i] * excess[i] < 0)
+            counted[i] = ca.if_else(slack, -multipliers[i] / penalties[i], excess[i])
+    charge = ca.dot(multipliers + penalties * counted / 2, counted)
+    return ca.Function("augmented", [excess, ca.vertcat(multipliers, penalties)], [counted, charge])
+
+
 def _finish(
     graph: Graph, clock: ca.SX, sums: ca.SX, terminal: ca.SX, excess: ca.SX, tracked: ca.SX
 ) -> Routine:
-    # A slack inequality counts only as far as takes its multiplier to zero.
-    multipliers, penalties = _symbols(excess.numel()), _symbols(excess.numel())
-    counted = ca.SX(excess)
-    for i, constraint in enumerate(graph.of_kind("integral", "terminal")):
-        if not constraint.equality:
-            slack = (penalties[i] > 0) * (multipliers[i] + penalties[i] * excess[i] < 0)
-            counted[i] = ca.if_else(slack, -multipliers[i] / penalties[i], excess[i])
+    prices = _symbols(2 * excess.numel())
+    counted, charge = augmented_terms(graph)(excess, prices)
     cost = sums[0] + graph.sign * terminal
-    merit = cost + ca.dot(multipliers + penalties * counted / 2, counted)
+    merit = cost + charge
     by_state, by_sums, by_values = (ca.gradient(merit, of) for of in (graph.x, sums, tracked))
     return Routine(
-        [clock, ca.vertcat(graph.x, sums), ca.vertcat(multipliers, penalties)],
+        [clock, ca.vertcat(graph.x, sums), prices],
         [ca.vertcat(cost, merit, counted), by_state, by_sums, with_limits(by_values)],
     )

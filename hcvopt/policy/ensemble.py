@@ -1,18 +1,19 @@
 """Minimise the mean cost of many scenarios under one policy, which share the SIMD lanes.
 
-A few scenarios can be stacked into one Core for the shared solvers, as `stacking.py` does. Many
-cannot: refinement audits one path, and the kernels keep multipliers for each lane, whereas here a
-constraint binds the mean over all lanes. So the outer loops are here, around the sweep's passes.
+The passes, the halving of the mesh and the augmented Lagrangian are the sweep's. It has a policy in
+each lane, whereas here all lanes have one, so the descent is on their mean.
 """
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from hcvopt.codegen.entries import LANES
+from hcvopt.codegen.rk4 import augmented_terms
 from hcvopt.errors import SolveError
 from hcvopt.solvers.batch.scenarios import alike_in_time
 from hcvopt.solvers.batch.workers import in_order
@@ -21,19 +22,22 @@ from hcvopt.solvers.refinement.scaling import units_within
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.lowering import lowered
 from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisation
-from hcvopt.solvers.sweep.mesh_sequence import graded
+from hcvopt.solvers.sweep.mesh_sequence import graded, halvings
 from hcvopt.solvers.trajectories.curve import Curve, merged, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
+from hcvopt_kernels.halving import SETTLED, second_order_error
+from hcvopt_kernels.multipliers import (
+    FIRMER,
+    FIRMEST,
+    MAX_ROUNDS,
+    next_round,
+    set_penalties,
+    update_multipliers,
+)
 
 MAX_STEPS = 16_384
-# A mesh is fit to optimise on if halving it changes the cost by less than this share.
-_RESOLVED = 1e-3
-# What the last two changes of the cost are divided by, to estimate the error that is left.
-_CONTRACTION = 8, 2
 # A flip must gain more than rounding, as a share of the cost.
 _ROUNDING = 1e-13
-# Penalties start at, and grow by, this factor while the violation does not fall by it.
-_FIRMER, _FIRMEST, _MAX_ROUNDS = 10.0, 1e10, 30
 # The constraints hold to this share of `tol`, and a descent ends on a gain of this share.
 _FEASIBLE, _LAST_GAIN, _MAX_DESCENT = 0.1, 1e-6, 2000
 # A gradient under an overwhelming price is that of its constraint if it is as large as this.
@@ -67,9 +71,9 @@ class Ensemble:
         self.core, self.options = lowered(nominal.problem, nominal._options)
         self.threads = threads
         self.rows, self.weights, self._start = rows, weights, nominal._path("policy")
-        constraints = self.core.graph.of_kind("integral", "terminal")
-        self._floors = np.array([-np.inf if c.equality else 0.0 for c in constraints])
-        self._prices = np.zeros(len(constraints))
+        count = len(self.core.graph.of_kind("integral", "terminal"))
+        self._terms = np.zeros(2 * count)
+        self._prices, self._penalties = self._terms[:count], self._terms[count:]
         along = Along(self.core, self._start, (0.5,))
         curvature = along.parts().curvature
         self._concave = (curvature <= 0).all(axis=(0, 1)) & (curvature < 0).any(axis=(0, 1))
@@ -77,16 +81,15 @@ class Ensemble:
 
     def optima(self, size: float) -> Iterator[Candidate]:
         """The optimum on ever finer meshes. `size` is that of the objective."""
-        policy, finer = self._start.controls, Discretisation(self.core, self._first_mesh())
+        policy = self._start.controls
         costs: list[float] = []
-        while finer.steps <= MAX_STEPS:
-            level, finer = finer, Discretisation(self.core, finer.mesh.split(2))
+        for level, finer in pairwise(halvings(self.core, self._first_mesh(), 2 * MAX_STEPS)):
             cost, check = (
                 self._mean(each, each.variables_of(policy), self._prices).cost
                 for each in (level, finer)
             )
             # A policy fitted to the errors of too coarse a mesh would mislead the finer ones.
-            if not abs(cost - check) <= _RESOLVED * size:
+            if not abs(cost - check) <= SETTLED * size:
                 continue
             variables, cost = self._constrained(level, level.variables_of(policy), size)
             while (flipped := self._flipped(level, variables, size)) is not None:
@@ -96,8 +99,7 @@ class Ensemble:
                     break
             policy, costs = level.controls_of(variables, self.rows[0, -1]), [*costs, cost]
             if len(costs) > 2:
-                # The change before the last guards against two meshes that agree by accident.
-                error = np.max(np.abs(np.diff(costs[-3:])) / _CONTRACTION)
+                error = second_order_error(*np.abs(np.diff(costs[-3:])))
                 yield Candidate(policy, np.empty(0), cost, float(error))
 
     def _first_mesh(self) -> Mesh:
@@ -122,29 +124,27 @@ class Ensemble:
         self, level: Discretisation, variables: np.ndarray, size: float
     ) -> tuple[np.ndarray, float]:
         """The optimum on one mesh, by an augmented Lagrangian if there are constraints."""
-        ranges, firmness, worst = self._ranges(level, variables), _FIRMER, np.inf
-        for _ in range(_MAX_ROUNDS):
-            penalties = firmness * size / ranges**2
-            variables = self._descend(level, variables, penalties, size)
+        ranges, firmness, before = self._ranges(level, variables), FIRMER, 0.0
+        count, tol = len(ranges), _FEASIBLE * self.options.tol
+        for _ in range(MAX_ROUNDS):
+            set_penalties(count, self._terms, ranges, size, firmness)
+            variables = self._descend(level, variables, size)
             cost, excesses, _ = self._mean(level, variables, self._prices)
-            unmet = self._unmet(excesses, penalties)
-            self._prices = self._prices + penalties * unmet
-            violation = np.abs(unmet / ranges).max(initial=0)
-            priced = np.abs(self._prices * unmet).sum() / size
-            if max(violation, priced) <= _FEASIBLE * self.options.tol:
+            counted, _ = self._augmented(excesses)
+            violation, price = update_multipliers(count, self._terms, ranges, counted, True)
+            firmness, unmet = next_round(firmness, before, violation, price, tol, size)
+            if not unmet:
                 return variables, cost
-            if violation > worst / _FIRMER:
-                firmness *= _FIRMER
-            if firmness > _FIRMEST:
+            if firmness >= FIRMEST:
                 break
-            worst = violation
-        label = self.core.graph.constraints[np.abs(unmet / ranges).argmax()].label
+            before = violation
+        label = self.core.graph.constraints[np.abs(counted / ranges).argmax()].label
         cause = f"No one policy was found that meets '{label}' in the mean."
         raise SolveError(cause, "Relax it, or leave out the hardest scenarios.", "not converged")
 
-    def _unmet(self, excesses: np.ndarray, penalties: np.ndarray) -> np.ndarray:
-        """Each excess, but for an inequality no lower than would bring its price to 0."""
-        return np.maximum(excesses, (self._floors - self._prices) / penalties)
+    def _augmented(self, excesses: np.ndarray) -> tuple[np.ndarray, float]:
+        counted, charge = augmented_terms(self.core.graph)(excesses, self._terms)
+        return counted.full().ravel(), float(charge)
 
     def _flipped(
         self, level: Discretisation, variables: np.ndarray, size: float
@@ -207,10 +207,8 @@ class Ensemble:
         moves = [np.abs(self._mean(level, variables, unit).gradient) @ reach for unit in units]
         return np.where(np.array(moves) > _OVERWHELMED, np.array(moves) / OVERWHELMING_PRICE, 1.0)
 
-    def _descend(
-        self, level: Discretisation, variables: np.ndarray, penalties: np.ndarray, size: float
-    ) -> np.ndarray:
-        low, high, shares = level.limits.T
+    def _descend(self, level: Discretisation, variables: np.ndarray, size: float) -> np.ndarray:
+        (low, high, shares), penalties = level.limits.T, self._penalties
         # In these units the problem looks the same to L-BFGS on every mesh.
         units = _reach(level, variables) / np.sqrt(shares)
         ceiling = np.inf
@@ -220,9 +218,9 @@ class Ensemble:
             trial = (scaled * units).clip(low, high)
             cost, excesses, gradient = self._mean(level, trial, self._prices)
             if len(excesses):
-                unmet = self._unmet(excesses, penalties)
-                cost += (self._prices + penalties * unmet / 2) @ unmet
-                gradient = self._mean(level, trial, self._prices + penalties * unmet).gradient
+                counted, charge = self._augmented(excesses)
+                cost += charge
+                gradient = self._mean(level, trial, self._prices + penalties * counted).gradient
             if not np.isfinite(cost + gradient.sum()):
                 return ceiling, np.zeros_like(scaled)  # SciPy backs away from a finite wall only.
             ceiling = min(ceiling, cost / size + 1)

@@ -4,9 +4,21 @@ from typing import Any
 
 from hcvopt_kernels.descent import Goal, Search, descend
 from hcvopt_kernels.lanes import anywhere, kernel, larger, where, zeros_like
+from hcvopt_kernels.multipliers import (
+    FIRMER,
+    FIRMEST,
+    MAX_ROUNDS,
+    next_round,
+    set_penalties,
+    update_multipliers,
+)
 from hcvopt_kernels.rk4 import COST, VIOLATIONS, Passes, finish, forward
 
-MAX_ROUNDS = 30
+# The constraints hold to this share of `tol`.
+FEASIBLE = 0.01
+
+_set_penalties, _update_multipliers = kernel(set_penalties), kernel(update_multipliers)
+_next_round = kernel(next_round)
 
 
 @kernel
@@ -30,9 +42,9 @@ def descend_constrained(
     the worst violation relative to its constraint's size, and the hardness.
     """
     count, zero = model.constraints, zeros_like(work.outcome)
-    multipliers, penalties = work.prices, work.prices + count
+    penalties, excesses = work.prices + count, work.outcome + VIOLATIONS
     ranges = search.history + 2 * sweep.memory * mesh.variables
-    gap, passes, worst, firmness = zero, zero, zero, zero + 10.0
+    gap, passes, worst, firmness = zero, zero, zero, zero + FIRMER
     hardness = goal.hardness
     for i in range(count):
         ranges[i] = 0.0
@@ -42,28 +54,15 @@ def descend_constrained(
                 penalties[i] = 0.0
             widen_ranges(model, mesh, work, ranges, active)
             size = larger(abs(work.outcome[COST]), goal.floor)
-            for i in range(count):
-                # Once a price is known, it says what is at stake better than the objective does.
-                priced = abs(multipliers[i]) * ranges[i]
-                stake = where(priced > 0.0, larger(priced, 1e-6 * size), size)
-                extent = where(ranges[i] > 0.0, ranges[i], 1.0)
-                penalties[i] = firmness * where(stake > 0.0, stake, 1.0) / (extent * extent)
+            _set_penalties(count, work.prices, ranges, size, firmness)
             forward(model, mesh, work, search.variables)
         inner_gap, inner_passes, seen = descend(model, mesh, sweep, work, search, active, goal)
         passes, hardness = passes + inner_passes, where(active, seen, hardness)
-        violation, price = zero, zero
-        for i in range(count):
-            excess = work.outcome[VIOLATIONS + i]
-            updated = multipliers[i] + penalties[i] * excess
-            multipliers[i] = where(active, updated, multipliers[i])
-            violation = larger(violation, abs(excess) / where(ranges[i] > 0.0, ranges[i], 1.0))
-            price += abs(updated * excess)
-        slow = (violation > 0.1 * worst) & (worst > 0.0)
-        firmness = where(active & slow, 10.0 * firmness, firmness)
-        gap, worst = where(active, inner_gap + price, gap), where(active, violation, worst)
+        violation, price = _update_multipliers(count, work.prices, ranges, excesses, active)
         size = larger(abs(work.outcome[COST]), goal.floor)
-        unmet = (violation > 0.01 * sweep.tol) | (price > 0.01 * sweep.tol * size)
-        active &= unmet & (firmness < 1e12) & (passes < sweep.max_passes)
+        firmness, unmet = _next_round(firmness, worst, violation, price, FEASIBLE * sweep.tol, size)
+        gap, worst = where(active, inner_gap + price, gap), where(active, violation, worst)
+        active &= unmet & (firmness < FIRMEST) & (passes < sweep.max_passes)
         if not anywhere(active):
             break
     return gap, passes, worst, hardness

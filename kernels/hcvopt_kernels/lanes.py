@@ -23,6 +23,7 @@ from numba.extending import (
 )
 
 from hcvopt_kernels.compiler import EntryCompiler, PartCompiler
+from hcvopt_kernels.elementwise import larger, smaller, where
 
 OPTIONS = {"error_model": "numpy", "_nrt": False, "pipeline_class": EntryCompiler}
 _PART = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
@@ -128,18 +129,6 @@ def _define(functions: list[Any], takes: list[type], gives: Any, emit: Callable[
         if len(takes) == 2:
             scalar = types.Number if takes[0] is Lanes else types.Boolean
             lower_builtin(function, scalar, takes[1])(lower)
-
-
-def where(mask: Any, yes: Any, no: Any) -> Any:
-    """Lane by lane, `yes if mask else no`."""
-
-
-def larger(a: Any, b: Any) -> Any:
-    """Lane by lane, `a if a > b else b`: a NaN in `b` survives and one in `a` does not."""
-
-
-def smaller(a: Any, b: Any) -> Any:
-    """Lane by lane, `a if a < b else b`."""
 
 
 def anywhere(mask: Any) -> Any:

@@ -4,12 +4,10 @@ from math import inf
 from typing import Any
 
 from hcvopt_kernels.checks import turnover
+from hcvopt_kernels.halving import SETTLED
 from hcvopt_kernels.lanes import kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.memory import copy, doubles, integers, mesh_at
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
-
-# A mesh is worth optimising on if halving it changes a constant policy's cost by less than this.
-SETTLED = 5e-4
 
 
 @kernel

@@ -6,6 +6,13 @@ from typing import Any
 from hcvopt_kernels.checks import drift, kink_error, least_size, shortfall, turnover
 from hcvopt_kernels.constraints import descend_constrained
 from hcvopt_kernels.descent import Goal, allot_search
+from hcvopt_kernels.halving import (
+    FASTEST_FALL,
+    SETTLED,
+    SLOWEST_FALL,
+    fourth_order_error,
+    second_order_error,
+)
 from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, width_of, zeros_like
 from hcvopt_kernels.layout import (
     ERROR,
@@ -21,7 +28,7 @@ from hcvopt_kernels.layout import (
 from hcvopt_kernels.memory import call, copy, load_lanes, mesh_at, store_lanes
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
 from hcvopt_kernels.signs import negative_among
-from hcvopt_kernels.starts import SETTLED, hold, prolong, step_onward, take_warm, try_constants
+from hcvopt_kernels.starts import hold, prolong, step_onward, take_warm, try_constants
 
 CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
     float, list(Status)[:6]
@@ -29,8 +36,8 @@ CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
 MAX_DRIFT = 0.01
 # On its first mesh, a descent stops once it has gained so many times what seemed at stake.
 RUNAWAY = 10.0
-# At fourth order the objective's change falls 16-fold from mesh to mesh, within these limits.
-SLOWEST_FALL, FASTEST_FALL = 11.0, 24.0
+
+_fourth_order_error, _second_order_error = kernel(fourth_order_error), kernel(second_order_error)
 
 
 @kernel
@@ -41,7 +48,7 @@ def crossing_error(before: Any, change: Any, roughness: Any) -> Any:
     how far the last mesh's policy misses its cost on this one.
     """
     regular = (before > SLOWEST_FALL * change) & (before < FASTEST_FALL * change)
-    return where(regular, 0.0, larger(change, before * (1 / 4)) * 0.4) + roughness * (1 / 6)
+    return where(regular, 0.0, _second_order_error(before, change)) + roughness * (1 / 6)
 
 
 @kernel
@@ -136,11 +143,9 @@ def run(
             cost = work.outcome[COST]
             size = larger(abs(cost), larger(1e-5 * turnover(model, mesh, work), floor)) + 1e-300
 
-            # Fourth order would leave a fifteenth of the last change. The change before it
-            # guards against two meshes that agree by accident.
             before, change = change, abs(cost - gap - value)
             value = where(started, cost - gap, nan)
-            mesh_error = larger(change, before * (1 / 24)) * (1 / 6) + 0.0 * change
+            mesh_error = _fourth_order_error(before, change)
             if sweep.kinked != 0:
                 mesh_error = larger(mesh_error, crossing_error(before, change, roughness))
             kinks = kink_error(model, mesh, search)

@@ -1,5 +1,6 @@
 """The sweep's fast route: fixed meshes, each half the last, in a single call of the kernel."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper, obstacle_to_passes
 from hcvopt.solvers.trajectories.curve import Curve, subdivided
 from hcvopt.solvers.trajectories.forcing import forcing
-from hcvopt.solvers.trajectories.mesh import mesh_on, required_edges
+from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
@@ -25,7 +26,7 @@ MEMORY, MAX_PASSES = 4, 60
 GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
 FINE_GAP_SHARE = 1e-5
-_MAX_KEPT = 64
+_FEWEST_LEVELS, _MAX_KEPT = 5, 64
 _NONE_NEGATIVE = Curve.constant(np.array([0.0, 1.0]), np.empty(0))
 
 
@@ -35,10 +36,8 @@ class MeshSequence:
     def __init__(self, core: Core, options: Options) -> None:
         edges, knots = graded(required_edges(core, options)), timeline(core).knots
         mesh = mesh_on(core, options, edges, np.array(False))
-        self.levels: list[Discretisation] = []
-        while len(self.levels) < 5 or len(mesh.held) <= LAST_STEPS:
-            self.levels.append(Discretisation(core, mesh, ~np.isin(mesh.edges[1:-1], knots)))
-            mesh = mesh.split(2)
+        most = max(LAST_STEPS, len(mesh.held) * 2 ** (_FEWEST_LEVELS - 1))
+        self.levels = list(halvings(core, mesh, most, knots))
         constrained = bool(core.graph.constraints)
         # Multipliers, like gradients, are first order in the policy's error.
         plain = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
@@ -60,6 +59,15 @@ class MeshSequence:
         """The first level with so many steps, or the last."""
         enough = (i for i, level in enumerate(self.levels) if level.steps >= steps)
         return next(enough, len(self.levels) - 1)
+
+
+def halvings(
+    core: Core, mesh: Mesh, most: int, knots: np.ndarray | None = None
+) -> Iterator[Discretisation]:
+    """Meshes of at most so many steps. Given `knots`, controls jump only there."""
+    while len(mesh.held) <= most:
+        yield Discretisation(core, mesh, knots is not None and ~np.isin(mesh.edges[1:-1], knots))
+        mesh = mesh.split(2)
 
 
 def graded(required: np.ndarray) -> np.ndarray:
