@@ -1,8 +1,8 @@
-"""A mixture of Student's t distributions, from which the sampler proposes its leaps."""
+"""A mixture of Student's t distributions, from which the sampler proposes its jumps."""
 
 import numpy as np
 
-# Tails heavy enough to cover a skewed posterior, and light enough that most leaps are taken.
+# Tails heavy enough to cover a skewed posterior, and light enough that most jumps are taken.
 _FREEDOM = 5.0
 _EM_STEPS = 8
 # No component's weight falls below this share of an equal one, so that every mode is visited.

@@ -1,6 +1,6 @@
 """Draw from the posterior by Metropolis and Hastings, with one chain in each lane.
 
-A chain leaps to independent points from a mixture that resembles the posterior. Between leaps it
+A chain jumps to independent points from a mixture that resembles the posterior. Between jumps it
 walks, which still works where the mixture is poor. A run that mixes badly counts as warm-up: the
 mixture grows and is fitted to it, and a longer run begins. Nothing adapts in the run that is kept.
 """
@@ -22,7 +22,7 @@ CHAINS = LANES
 MIXED, ENOUGH = 1.01, 400
 # The sweeps that are dropped at the start of a run.
 _BURN_IN = 16
-# While this share of the leaps is taken, only every so-manyth is followed by a walk.
+# While this share of the jumps is taken, only every so-manyth is followed by a walk.
 _GOOD_SHARE, _SELDOM = 0.5, 5
 # The first length of a run, and the most times that it is doubled with a new mixture.
 _SHORTEST, _MOST_ADAPTATIONS = 64, 6
@@ -30,7 +30,7 @@ _SHORTEST, _MOST_ADAPTATIONS = 64, 6
 _WORTH_EXTENDING, _MOST_THINNING = 8, 100
 # The most points that a mixture is fitted to.
 _FITTED = 4096
-# Leaps are drawn and evaluated so many sweeps at a time.
+# Jumps are drawn and evaluated so many sweeps at a time.
 _BLOCK = 64
 # Coordinates are linear up to so many standard errors from 0.
 _KNEE = 10.0
@@ -122,13 +122,13 @@ class _Sampler:
         kept, taken = np.empty((length, *self.points.shape)), 0
         for first in range(0, length, _BLOCK):
             sweeps = min(_BLOCK, length - first)
-            leaps = self.mixture.sample(self.random, sweeps * CHAINS)
-            heights = self.log_density(leaps).reshape(sweeps, CHAINS)
-            weights = heights - self.mixture.log_density(leaps).reshape(sweeps, CHAINS)
+            jumps = self.mixture.sample(self.random, sweeps * CHAINS)
+            heights = self.log_density(jumps).reshape(sweeps, CHAINS)
+            weights = heights - self.mixture.log_density(jumps).reshape(sweeps, CHAINS)
             odds = weights + self.random.standard_exponential((sweeps, CHAINS))
             own = self.heights - self.mixture.log_density(self.points)
-            for i, leap in enumerate(leaps.reshape(sweeps, CHAINS, -1)):
-                taken += self.move(better := odds[i] > own, leap, heights[i])
+            for i, jump in enumerate(jumps.reshape(sweeps, CHAINS, -1)):
+                taken += self.move(better := odds[i] > own, jump, heights[i])
                 np.copyto(own, weights[i], where=better)
                 if i % self.walk_every == 0:
                     self.walk()

@@ -167,28 +167,6 @@ def save_figure(figure: "Figure", path: PathLike, *, overwrite: bool = False) ->
     return write_bytes(path, figure_bytes(figure, format), overwrite=overwrite)
 
 
-@without_tex
-def plot_trajectories(
-    states: "pd.DataFrame",
-    controls: "pd.DataFrame",
-    baseline: "pd.DataFrame | None" = None,
-    *,
-    labels: Mapping[str, str] | None = None,
-    time_label: str = "time",
-    legend: tuple[str, str] = ("with intervention", "without intervention"),
-    axes: Any = None,
-) -> "Figure":
-    """States and controls against time, and the `baseline` states dashed.
-
-    Each gets a panel and so a scale of its own, shared by its strata such as `S[old]`. Where there
-    are more than `MAX_PANELS`, or than the `axes` given, those of like size share one. `labels`
-    gives a name's meaning and unit.
-    """
-    room = MAX_PANELS if axes is None else np.size(axes)
-    panels = trajectory_panels(states, controls, baseline, labels or {}, room)
-    return draw_panels(panels, time_label, legend, axes)
-
-
 def trajectory_panels(
     states: "pd.DataFrame",
     controls: "pd.DataFrame",
@@ -196,6 +174,11 @@ def trajectory_panels(
     labels: Mapping[str, str],
     room: int,
 ) -> list[Panel]:
+    """States and controls, and the `baseline` states. `labels` gives a name's meaning and unit.
+
+    Each gets a panel and so a scale of its own, shared by its strata such as `S[old]`. Where there
+    are more than there is `room` for, those of like size share one.
+    """
     state_groups, control_groups = _panels(states, controls, room)
     return [
         *(Panel(_title(g, labels, "states"), states[g], baseline) for g in state_groups),

@@ -20,6 +20,12 @@ STATES = pd.DataFrame({"S": 1 - TIMES, "_I": TIMES}, TIMES)
 CONTROLS = pd.DataFrame({"u": TIMES**2}, TIMES)
 
 
+def drawn(states, controls, baseline=None, labels=None, time_label="time", axes=None):
+    room = plots.MAX_PANELS if axes is None else len(axes)
+    panels = plots.trajectory_panels(states, controls, baseline, labels or {}, room)
+    return plots.draw_panels(panels, time_label, axes=axes)
+
+
 def test_nothing_is_overwritten_unasked(tmp_path):
     path = write_text(tmp_path / "new" / "a.txt", "first")
     with pytest.raises(ProblemError, match="already exists"):
@@ -81,7 +87,7 @@ def test_an_index_gives_way_to_a_column_of_its_name(tmp_path):
 
 def test_plots_need_no_latex_whatever_the_settings(tmp_path):
     with rc_context({"text.usetex": True}):
-        figure = plots.plot_trajectories(STATES, CONTROLS, STATES, labels={"S": "β_1 in %"})
+        figure = drawn(STATES, CONTROLS, STATES, labels={"S": "β_1 in %"})
         figure.savefig(tmp_path / "a.png", dpi=20)
         texts = figure.findobj(lambda artist: hasattr(artist, "get_usetex"))
     assert not any(text.get_usetex() or "mathdefault" in text.get_text() for text in texts)
@@ -99,7 +105,7 @@ def test_text_in_html_is_escaped():
 
 
 def test_each_quantity_has_a_labelled_panel():
-    figure = plots.plot_trajectories(
+    figure = drawn(
         STATES, CONTROLS, 2 * STATES, labels={"S": "S (people)"}, time_label="time (day)"
     )
     assert [panel.get_ylabel().strip("\u200b") for panel in figure.axes] == [
@@ -116,13 +122,13 @@ def test_each_quantity_has_a_labelled_panel():
 @pytest.mark.parametrize("count", [2, 3])
 def test_plots_go_on_the_callers_axes(count):
     figure = Figure()
-    assert plots.plot_trajectories(STATES, CONTROLS, axes=figure.subplots(count)) is figure
+    assert drawn(STATES, CONTROLS, axes=figure.subplots(count)) is figure
     assert sum(len(panel.lines) for panel in figure.axes) == 3
 
 
 def test_many_states_share_panels():
     states = pd.DataFrame(np.outer(TIMES, np.arange(200)), TIMES).add_prefix("x")
-    figure = plots.plot_trajectories(states, CONTROLS)
+    figure = drawn(states, CONTROLS)
     assert len(figure.axes) == plots.MAX_PANELS
     assert sum(len(panel.lines) for panel in figure.axes) == 201
 
@@ -131,7 +137,7 @@ def test_many_states_share_panels():
     ("format", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
 )
 def test_formats_and_labels_that_are_not_mathematics(tmp_path, format, start):
-    figure = plots.plot_trajectories(STATES[["S"]], CONTROLS[[]], labels={"S": r"$\frac{$ --> <b>"})
+    figure = drawn(STATES[["S"]], CONTROLS[[]], labels={"S": r"$\frac{$ --> <b>"})
     assert plots.save_figure(figure, tmp_path / f"a.{format}").read_bytes().startswith(start)
     with pytest.raises(ProblemError, match="must end in"):
         plots.save_figure(figure, tmp_path / "a.doc")

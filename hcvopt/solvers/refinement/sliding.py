@@ -20,6 +20,7 @@ from hcvopt.solvers.optimality.arcs import kinds_of
 from hcvopt.solvers.refinement.initial_guess import initial_guess
 from hcvopt.solvers.refinement.marking import Attempt
 from hcvopt.solvers.refinement.method import Method
+from hcvopt.solvers.refinement.time_scaling import in_real_time, scale_time
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -75,17 +76,16 @@ def slide_switches(
     if found.cost > path.cost + attempt.error * attempt.size:
         return None
 
-    paces = found.controls.coefficients[:, :1]
-    edges = np.append(0.0, np.cumsum(paces.ravel() * mesh.widths))
+    edges = np.append(0.0, np.cumsum(found.controls.coefficients[:, 0, 0] * mesh.widths))
     edges = np.append(edges[:-1] * (path.horizon / edges[-1]), path.horizon)
-    return mesh._replace(edges=edges), path._replace(
-        states=Curve(edges, found.states.coefficients[..., :n]),
-        controls=Curve(edges, path.controls.coefficients),
-        costates=Curve(edges, found.costates.coefficients[..., :n]),
+    slid = path._replace(
+        states=Curve(mesh.edges, found.states.coefficients[..., :n]),
+        costates=Curve(mesh.edges, found.costates.coefficients[..., :n]),
         prices=found.prices[:-1],
-        path_prices=Curve(edges, found.path_prices.coefficients / paces),
+        path_prices=found.path_prices,
         bound_prices=path.bound_prices and Curve(edges, path.bound_prices.coefficients),
     )
+    return mesh._replace(edges=edges), in_real_time(slid, edges)
 
 
 def _with_column(curve: Curve, column: Curve) -> Curve:
@@ -104,16 +104,9 @@ def _paced(graph: Graph) -> Graph:
     new.parameters, new.decisions = (*graph.slot_names[len(graph.states) :], "horizon"), ()
     new.decision_slots, new.hidden, new.steady_start = slice(0, 0), [], False
     new.formulas, new.initials, new.held, new.derived = {}, {}, {}, {}
-
-    def real(value: ca.SX) -> ca.SX:
-        return ca.substitute(value, graph.t, time)
-
-    new.rates = pace * ca.vertcat(real(graph.rates), 1)
-    new.running, new.terminal = pace * real(graph.running), real(graph.terminal)
-    constraints = [
-        c._replace(left=real(c.left) * (pace if c.kind == "integral" else 1), right=real(c.right))
-        for c in graph.constraints
-    ]
+    new.rates = ca.vertcat(graph.rates, 1)
+    scale_time(new, graph.t, time, pace)
+    constraints = list(new.constraints)
     on_time = Constraint("terminal", "", time, "==", horizon, "the horizon", "", "", "")
     constraints.insert(len(graph.of_kind("integral", "terminal")), on_time)
     new.constraints = tuple(constraints)

@@ -18,6 +18,7 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
 from hcvopt.solvers.optimality.hamiltonian import levels_within
 from hcvopt.solvers.refinement.initial_guess import initial_guess
+from hcvopt.solvers.refinement.time_scaling import in_real_time, scale_time
 from hcvopt.solvers.selection.restatement import (
     Solve,
     core_on,
@@ -129,16 +130,8 @@ def _stretched(graph: Graph, moving: _Dates, places: tuple[int, ...]) -> Graph:
     new.w = ca.vertcat(graph.w, hats, slopes, drifts)
     new.inputs += tuple(f"clock {i}" for i in range(new.w.numel() - graph.w.numel()))
     delay, pace = ca.dot(hats, dates - anchors), 1 + ca.dot(slopes, dates - anchors)
-
-    def real(value: ca.SX) -> ca.SX:
-        clock = ca.vertcat(graph.t, graph.w)
-        return ca.substitute(value, clock, clock + delay * ca.vertcat(1, drifts))
-
-    new.rates, new.running = pace * real(graph.rates), pace * real(graph.running)
-    new.constraints = tuple(
-        c._replace(left=real(c.left) * (pace if c.kind == "integral" else 1), right=real(c.right))
-        for c in graph.constraints
-    )
+    clock = ca.vertcat(graph.t, graph.w)
+    scale_time(new, clock, clock + delay * ca.vertcat(1, drifts), pace)
     gaps = ca.reshape(order, count, 2 * count).T @ dates
     return with_conditions(new, gaps, ">=", limits, "the order of the dates")
 
@@ -186,15 +179,8 @@ class _Clock:
         """The path in real time, without the conditions on the order."""
         times = self._times + self._hats @ (self._dates(path.decisions) - self._anchors)
         edges = path.edges + np.interp(path.edges, self._times, times - self._times)
-        paces = (np.diff(edges) / np.diff(path.edges))[:, None, None]
-        states, controls, costates = (Curve(edges, curve.coefficients) for curve in path[:3])
-        return path._replace(
-            states=states,
-            controls=controls,
-            costates=costates,
-            prices=path.prices[: len(path.prices) - len(self._least)],
-            path_prices=Curve(edges, path.path_prices.coefficients / paces),
-        )
+        prices = path.prices[: len(path.prices) - len(self._least)]
+        return in_real_time(path._replace(prices=prices), edges)
 
 
 def _values(
