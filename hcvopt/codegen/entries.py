@@ -17,7 +17,7 @@ from hcvopt.codegen.cache import KERNELS, compiled, directory
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.fit_layout import DESCENT, OBSERVATION, OBSERVED, SCORING
 from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
-from hcvopt_kernels.newton_layout import NEWTON
+from hcvopt_kernels.newton_layout import NEWTON, SEARCH
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
 LANES = 16
@@ -49,8 +49,7 @@ _ENTRIES = {
     "forward": _Entry("large models' simulation", "shooting", "forward", (CIRCUIT, RUN), 1, 3),
     "backward": _Entry("large models' adjoints", "shooting", "backward", (CIRCUIT, RUN), 1, 3),
     "tangents": _Entry("large models' tangents", "shooting", "tangents", (CIRCUIT, RUN), 6, 4),
-    "newton step": _Entry("Newton's step", "newton", "step", (NEWTON,), 1, 1),
-    "newton trial": _Entry("Newton's line search", "newton", "attempt", (NEWTON,), 1, 2),
+    "interior point": _Entry("Newton's sweep", "interior_point", "run", (NEWTON, SEARCH), 1, 1),
 }
 # What a first solve goes on to need. They compile sooner than the sweep, so the wait is short.
 _COMPANIONS, _PATIENCE = {("sweep", 1): ("trace", "simulate")}, 5.0

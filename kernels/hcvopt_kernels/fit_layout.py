@@ -5,18 +5,18 @@ A point is `size` unknowns, then its cost, its gradient, and its curvature (size
 
 from enum import IntEnum
 
-from hcvopt_kernels.layout import _record
+from hcvopt_kernels.layout import record
 
 # A model that is observed. hcvopt.codegen.observation defines its functions.
 #   states    counts the `totals` too, which come last, and begin again after each report
 #   size      the states, and their tangent in each direction
 #   readings  what is read at each report: each formula, then their tangents
 #   places    (nonzeros,) where each entry that `jacobian` gives stands in the flat matrix
-OBSERVED = _record(
+OBSERVED = record(
     "prepare rates read jacobian places nonzeros states totals size readings values constants"
 )
 # Its run, on the segments of a simulation. A `hasty` one stops once its pace is too slow.
-OBSERVATION = _record("segments segment_count segment_size reports max_steps hasty", "horizon tol")
+OBSERVATION = record("segments segment_count segment_size reports max_steps hasty", "horizon tol")
 
 
 class Kind(IntEnum):
@@ -37,7 +37,7 @@ TINY = 1e-50
 #   predictions  (count, times, 1 + directions, columns), with no directions for the cost alone
 #   points       (count, span)
 #   blur         a normal spread counts as at least this share of its group's scale
-SCORING = _record(
+SCORING = record(
     "size groups group_count data predictions times directions columns points span",
     "constant blur",
 )
@@ -50,7 +50,7 @@ SCORING = _record(
 #   noise           a change of the cost by less than this means nothing
 #   fall            a descent has converged when a full step promises less
 #   racing          whether only the best matters, and then the `record` to beat
-DESCENT = _record(
+DESCENT = record(
     "size points trials bounds widths notes racing iteration going", "noise fall record"
 )
 # The fall that the trial promises, that a full step does, and the recent one in an iteration; the

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 
 
-def _record(integers: str, floats: str = "") -> np.dtype:
+def record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in floats.split()])
 
 
@@ -16,7 +16,7 @@ def _record(integers: str, floats: str = "") -> np.dtype:
 # Those for whole steps are null in lanes, and in a large model.
 # `sums` counts the integrals carried after the states: the running cost, then the constraints'.
 # `values` counts a scenario's numbers, which `prepare` extends to `constants`.
-MODEL = _record(
+MODEL = record(
     "prepare advance retreat advance_step retreat_step finish rates "
     "states sums controls inputs constraints values constants sensitivities"
 )
@@ -27,7 +27,7 @@ MODEL = _record(
 #   index   (steps, 3, controls)    the variables at each step's start, middle and end
 #   first   (controls + 1,)         where each control's variables start
 #   limits  (variables, 3)          each variable's bounds, and its share of the horizon
-MESH = _record("steps variables clock index first limits")
+MESH = record("steps variables clock index first limits")
 
 # What to do in a sweep.
 #   starts      (start_count, controls) constant policies to start from
@@ -39,7 +39,7 @@ MESH = _record("steps variables clock index first limits")
 #   target      the optimality gap to reach on each mesh, relative to the objective
 #   haste       or this share of the change from the last mesh, if that is more
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
-SWEEP = _record(
+SWEEP = record(
     "first_level levels warm warm_level starts start_count probes probe_count descents "
     "curved bent kinked memory max_passes stride",
     "tol target haste relaxation",
@@ -57,7 +57,7 @@ NEGATIVE_SHARE, EMPTY_SHARE = 1e-4, 1e-6
 # A simulation.
 #   segments  (segment_count, size) start, end, whether to report at the end, then the signals
 #   trail     (scenarios, trail_size, states + sums + 1) state and time after each step, or null
-SIMULATION = _record(
+SIMULATION = record(
     "segments segment_count size reports trail trail_size max_steps", "tol stiff_ahead"
 )
 

@@ -89,6 +89,18 @@ def store_lanes(
 
 
 @kernel
+def unload_lanes(rows: Any, blocks: int, size: int, table: int) -> None:
+    """Write blocks of `size` rows to a table (blocks * width, size), a lane to each of its rows."""
+    width = width_of(rows)
+    for block in range(blocks):
+        cells = doubles(rows + block * size, 0)
+        for lane in range(width):
+            row = doubles(table, (block * width + lane) * size)
+            for i in range(size):
+                row[i] = cells[i * width + lane]
+
+
+@kernel
 def load_columns(table: int, first: int, count: int, size: int, rows: Any) -> None:
     """As `load_lanes`, from a table (size, count)."""
     width, cells = width_of(rows), doubles(rows, 0)

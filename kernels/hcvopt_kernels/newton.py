@@ -20,14 +20,47 @@ from hcvopt_kernels.condensing import (
 )
 from hcvopt_kernels.lanes import kernel, zeros_like
 from hcvopt_kernels.memory import call, doubles, integers
-from hcvopt_kernels.newton_layout import POINTS, SUMS, TALLIES, WIDTH
+from hcvopt_kernels.newton_layout import POINTS, SUMS, TALLIES, WIDTH, Direction, Outcome
 from hcvopt_kernels.riccati import add_cost_to_go, advance, choose, gather, minimise, stage_at
+
+
+@kernel
+def tell(program: Any, space: Any, settings: Any) -> None:
+    """Give the routines their Settings."""
+    numbers = doubles(space + program.settings, 0)
+    for i in range(len(settings)):
+        numbers[i] = settings[i]
+
+
+@kernel
+def begin(program: Any, space: Any, iterate: Any) -> None:
+    """Fill `origin` from the first cell of this iterate."""
+    constants, settings, size = (
+        space + program.constants,
+        space + program.settings,
+        program.point_size,
+    )
+    points = iterate, iterate + size, iterate + 2 * size
+    call(program.begin, (constants, settings, *points, space + program.origin))
+
+
+@kernel
+def state_start(program: Any, space: Any, start: Any) -> None:
+    """The first stage: how the constants move the initial states, and bend the cost by that."""
+    n, fixed, stride = program.states, program.fixed, program.chunks * WIDTH
+    for i in range((program.columns + n) * program.chunks):
+        start[i] = 0.0
+    slopes, entries = doubles(space + (program.origin + n), 0), doubles(start, 1 + n)
+    for by in range(fixed):
+        for row in range(n + fixed):
+            target = program.columns + row if row < n else 1 + row
+            entries[target * stride + by] = slopes[(by * (n + fixed) + row) * WIDTH]
 
 
 @kernel
 def sweep_backward(program: Any, space: Any, iterate: Any) -> bool:
     """False if the Hessian is not positive on the steps that the equations allow."""
-    constants, settings = space + program.constants, doubles(program.settings, 0)
+    constants, settings = space + program.constants, space + program.settings
     cost = space + program.scratch
     scratch = cost + program.columns**2
     for block in range(program.blocks - 1, -1, -1):
@@ -48,9 +81,8 @@ def sweep_backward(program: Any, space: Any, iterate: Any) -> bool:
             if not minimise(program, space, stage):
                 return False
     first = int64(0)  # As a literal, it would compile each callee again.
-    start = stage_at(program, space, first)
-    for i in range((program.columns + program.states) * program.chunks):
-        start[i] = space[program.start + i]
+    begin(program, space, iterate)
+    state_start(program, space, stage_at(program, space, first))
     add_cost_to_go(program, space, first, scratch)
     return minimise(program, space, first)
 
@@ -84,22 +116,24 @@ def recover(program: Any, space: Any, block: int, values: Any, costates: Any) ->
 
 
 @kernel
-def summarise(program: Any, tallies: Any) -> None:
-    summary = doubles(program.summary, 0)
+def summary(tallies: Any) -> tuple[float, ...]:
+    """Over all lanes."""
+    found = doubles(tallies, 0)
     for i in range(TALLIES):
-        lanes, found = doubles(tallies, i * WIDTH), 0.0
+        lanes, total = doubles(tallies, i * WIDTH), 0.0
         for lane in range(WIDTH):
-            found = found + lanes[lane] if i < SUMS else max(found, lanes[lane])
-        summary[i] = found
+            total = total + lanes[lane] if i < SUMS else max(total, lanes[lane])
+        found[i] = total
+    return found[0], found[1], found[2], found[3], found[4], found[5]
 
 
-def step(program: Any, space: Any, iterate_at: int) -> None:
-    """Fill `step` and `summary`. The summary starts with NaN if the Hessian needs a shift."""
-    iterate, columns = space + iterate_at, program.columns
+@kernel
+def newton_step(program: Any, space: Any) -> Direction:
+    """Fill `step`. Its slope is NaN if the Hessian needs a larger shift."""
+    iterate, columns = space + program.iterate, program.columns
     if not sweep_backward(program, space, iterate):
-        doubles(program.summary, 0)[0] = nan
-        return
-    constants, settings = space + program.constants, doubles(program.settings, 0)
+        return Direction(nan, nan, nan, nan, nan, nan)
+    constants, settings = space + program.constants, space + program.settings
     tallies = space + program.scratch
     values = doubles(tallies + TALLIES, 0)
     block_values = tallies + (TALLIES + program.chunks)
@@ -124,16 +158,21 @@ def step(program: Any, space: Any, iterate_at: int) -> None:
             move = space + (program.step + at * program.point_size)
             rest = move + (program.variables + 2 * program.states)
             call(program.complete, (constants, settings, data, here, move, tallies, rest, tallies))
-    summarise(program, tallies)
+    return Direction(*summary(tallies))
 
 
-def attempt(program: Any, space: Any, iterate_at: int, trial_at: int) -> None:
-    """Fill the trial iterate and `summary`, whose first entry gains the sum of the defects."""
-    n, size = program.states, program.point_size
-    constants, settings = space + program.constants, doubles(program.settings, 0)
+@kernel
+def attempt(program: Any, space: Any) -> Outcome:
+    """Fill `trial`, along the step."""
+    n, size, iterate_at, trial_at = (
+        program.states,
+        program.point_size,
+        program.iterate,
+        program.trial,
+    )
+    constants, settings = space + program.constants, space + program.settings
     tallies = space + program.scratch
     entering = tallies + TALLIES
-    call(program.prepare, (constants,))
     for i in range(TALLIES):
         tallies[i] = 0.0
     for block in range(program.blocks):
@@ -143,6 +182,8 @@ def attempt(program: Any, space: Any, iterate_at: int, trial_at: int) -> None:
             trial = space + (trial_at + at * size)
             call(program.attempt, (constants, settings, data, here, move, tallies, trial, tallies))
         cells = space + (trial_at + POINTS * block * size)
+        if block == 0:
+            begin(program, space, cells)
         for state in range(n):
             lanes, ends = doubles(entering, 0), doubles(cells + ((POINTS - 1) * size + state), 0)
             before = doubles(cells + (state - size), WIDTH - 1)
@@ -157,4 +198,4 @@ def attempt(program: Any, space: Any, iterate_at: int, trial_at: int) -> None:
                 defect = point * size + program.variables + state
                 cells[defect] -= slope
                 tallies[0] += abs(cells[defect])
-    summarise(program, tallies)
+    return Outcome(*summary(tallies))

@@ -1,4 +1,4 @@
-"""The record that the Newton kernels and their caller share. Needs NumPy only.
+"""The records that the Newton kernels and their caller share. Needs NumPy only.
 
 The program has three points in each cell, and eight cells side by side in each block of lanes.
 A point's `variables` are its states, then the constants and the controls. Its iterate holds those,
@@ -10,43 +10,129 @@ and the last, which is empty.
 """
 
 from enum import IntEnum
+from typing import Any, NamedTuple
 
-import numpy as np
+from hcvopt_kernels.arrays import Cube
+from hcvopt_kernels.layout import record
 
 WIDTH = 8
 POINTS = 3
+# A mesh that takes more iterations is better left for another mesh or another start.
+MAX_ITERATIONS = 400
+# The barrier's last fall is by this factor at least, as it shows which slacks vanish.
+LAST_FALL = 0.01
 
 # Addresses of the routines, which hcvopt.solvers.sweep.newton.routines defines.
-_ROUTINES = "prepare expand complete attempt"
-# `chunks` rows of lanes hold one row of a stage's matrix.
-_SIZES = "states variables columns chunks blocks point_size data_size jacobian_size hessian_size"
+_ROUTINES = "prepare begin expand complete attempt"
+# `fixed` counts the constants among the variables. `chunks` rows of lanes hold one row of a
+# stage's matrix.
+_SIZES = (
+    "states fixed variables rows columns chunks blocks "
+    "value_size point_size data_size jacobian_size hessian_size"
+)
 # Addresses of plain arrays.
-#   settings  numbers that the routines share
-#   summary   (TALLIES,) what the routines have tallied over all points
 #   slopes    (POINTS, 1 + POINTS) from a cell's entering state and points to its slopes
 #   pattern   (jacobian_size + hessian_size, 2) each nonzero's row and column
-#   column    (variables, POINTS) the column of each variable that is not a state
-#   home      (stages, columns) the column whose value each shares, often itself
-#   role      (stages, columns) a Role
-_TABLES = "settings summary slopes pattern column home role"
+_TABLES = "slopes pattern"
 # Where each array starts, in rows of lanes from the start of the workspace.
+#   settings  a Settings, in one row
 #   data      (blocks, POINTS, data_size)
 #   keep      (blocks, states) 0 where a state starts its cell afresh from zero, else 1
-#   origin    (states,) the initial states, in the first lane
-#   step      (blocks, POINTS, point_size)
+#   origin    (states * (1 + fixed) + fixed^2,) what `begin` gives, in the first lane
+#   iterate   (blocks, POINTS, point_size), as are `step`, `trial` and `earlier`
 #   local     (blocks, POINTS, variables + jacobian_size + hessian_size) a point's quadratic model
 #   factors   (blocks, POINTS * states, POINTS * states) LU factors of a cell's equations
 #   maps      (blocks, variables, POINTS, columns) each variable's step, from the columns
-#   start     (columns + states, chunks) the first stage, as the caller states it
 #   stages    (stages, columns + states, chunks) a quadratic cost, then the states that leave
-_REGIONS = "constants data keep origin step local factors maps start stages scratch"
-NEWTON = np.dtype([(name, "i8") for name in f"{_ROUTINES} {_SIZES} {_TABLES} {_REGIONS}".split()])
+#   filter    (MAX_ITERATIONS, 2) plain numbers: residuals and merits that a trial must beat
+_REGIONS = (
+    "constants settings data keep origin iterate step trial earlier "
+    "local factors maps stages filter scratch"
+)
+# Addresses of plain arrays, in which cells of no width fill the last block.
+#   column    (variables, POINTS) the column of each variable that is not a state
+#   home      (stages, columns) the column whose value each shares, often itself
+#   role      (stages, columns) a Role
+#   given_values (value_size,), given_data (cells, POINTS, data_size), given_keep (cells, states)
+#   given_points, found_points and found_earlier (cells, POINTS, point_size)
+MESH_TABLES = (
+    "column home role given_values given_data given_keep given_points found_points found_earlier"
+)
+NEWTON = record(f"{_ROUTINES} {_SIZES} {_TABLES} {_REGIONS} {MESH_TABLES}")
 
-# The first tallies are sums, and the rest are maxima.
-SUMS, TALLIES = 4, 6
+# Where a search stands between two calls, with the Outcome of its iterate last.
+SEARCH = record(
+    "iterations ending refusals resets filtered",
+    "barrier last_barrier last_shift least_shift reach first_residual "
+    "residual cost logarithms gap violation largest",
+)
 
 
 class Role(IntEnum):
     UNUSED = 0
     CARRIED = 1  # its value comes from an earlier stage
     CHOSEN = 2  # in this stage
+
+
+class Ending(IntEnum):
+    NONE, CONVERGED, STALLED, NOT_FINITE, UNBOUNDED = range(5)
+
+
+class Settings(NamedTuple):
+    """What the algorithm tells every point."""
+
+    barrier: Any
+    shift: Any  # added to the Hessian in the controls and constants, over the whole horizon
+    damping: Any  # a constraint may be missed by this times the change in its multiplier
+    length: Any  # of a trial step
+    positive: Any  # 1 if compartments are to stay so
+    spread: Any  # the factor by which multipliers may stray from the central path
+
+
+class Data(NamedTuple):
+    """What differs between points."""
+
+    clock: Cube  # the time, the cell's width, and the inputs
+    stretch: Cube  # how fast each grows with the horizon, if that is free
+    weight: Cube  # of the quadrature
+    share: Cube  # of the horizon
+    final: Cube  # 1 at the horizon
+    weights: Cube  # of each constraint in the barrier
+
+
+class Point(NamedTuple):
+    """A point's part of an iterate. In a step, `costates` are the new ones, not their change."""
+
+    variables: Cube  # the states, the accumulators, the decisions, a free horizon, the controls
+    defects: Cube
+    costates: Cube  # the multipliers of the defects
+    multipliers: Cube  # of the rows: the lower bounds, the upper bounds, the constraints
+    slacks: Cube
+    drops: Cube  # of the costates, from the terminal cost and the rows that end here
+    cost: Cube  # its term of the running cost
+
+
+# The first tallies are sums, and the rest are maxima.
+SUMS, TALLIES = 4, 6
+
+
+class Direction(NamedTuple):
+    """The tallies of a Newton step. The first three are of the objective."""
+
+    slope: Any  # of the barrier objective
+    infeasibility: Any  # what removing the residuals costs or gains, term by term
+    wrong_signs: Any  # how far the new multipliers of inequalities fall below zero
+    squared_length: Any  # in the controls and constants
+    reach: Any  # the largest share of a slack that it takes
+    largest: Any  # change of a variable
+
+
+class Outcome(NamedTuple):
+    """The tallies of an iterate."""
+
+    residual: Any  # of all defects and rows
+    cost: Any
+    logarithms: Any  # the barrier, for a parameter of -1
+    gap: Any  # of duality, with the rows' residuals at their prices
+    violation: Any  # the largest of a row
+    largest: Any  # variable

@@ -11,6 +11,10 @@ NODES: Fractions = (0.0, *RADAU)
 WEIGHTS = quadrature(RADAU)
 # From a cubic's values at the nodes to its slopes at the Radau points.
 SLOPES = basis(RADAU, 4, True) @ np.linalg.inv(basis(NODES, 4))
+# From slopes at the Radau points to the coefficients of their cubic, but its constant.
+_RISING = np.linalg.inv(basis(RADAU, 4, True)[:, 1:])
+_BY_MULTIPLIERS = -np.vstack([SLOPES[:, 0], _RISING / WEIGHTS @ SLOPES[:, 1:].T])
+_BY_LAST_VALUE = _RISING[:, -1:] / WEIGHTS[-1]
 
 
 def clock_of(core: Core, edges: np.ndarray, stretch: Stretch | None) -> tuple[np.ndarray, ...]:
@@ -37,9 +41,7 @@ def costates_from(edges: np.ndarray, multipliers: np.ndarray, drops: np.ndarray)
     Stationarity in a cell's first state gives the costate there. Stationarity in the others gives
     its slope at each Radau point.
     """
-    sums = SLOPES.T @ multipliers
-    firsts, falls = -sums[:, 0], sums[:, 1:]
-    falls[:, -1] -= drops
-    falls[:-1, -1] -= firsts[1:]
-    slopes = Curve.through(edges, RADAU, -falls / WEIGHTS[:, None]).coefficients
-    return Curve(edges, np.concatenate([firsts[:, None], slopes / [[1], [2], [3]]], axis=1))
+    coefficients, after = _BY_MULTIPLIERS @ multipliers, drops.copy()
+    after[:-1] += coefficients[1:, 0]
+    coefficients[:, 1:] += _BY_LAST_VALUE * after[:, None]
+    return Curve(edges, coefficients)

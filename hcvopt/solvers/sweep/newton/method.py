@@ -7,12 +7,11 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
 from hcvopt.solvers.refinement.method import RadauMethod
 from hcvopt.solvers.refinement.scaling import Scales, compartments, scales_for
-from hcvopt.solvers.sweep.newton.interior_point import Ending, InteriorPoint
 from hcvopt.solvers.sweep.newton.iterate import Transcribed
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.newton_layout import WIDTH
+from hcvopt_kernels.newton_layout import WIDTH, Ending
 
 # The first barrier: from a constant policy, and at least, from an optimum under other conditions.
 _COLD, _WARM = 1e-2, 1e-5
@@ -24,13 +23,11 @@ _LAST_SHARE, _TIGHT_SHARE, _TIGHT_BARRIER, _LEAST_BARRIER = 1e-3, 0.03, 1e-12, 1
 _SNAP = 0.3
 # Cells are cheap, so a first mesh follows each wave of a long horizon, up to so many.
 _MOST_FIRST_CELLS = 512
-# A mesh that takes more iterations is better left for another mesh or another start.
-_MAX_ITERATIONS = 400
 _FAILURES = {
     Ending.NOT_FINITE: ("The sweep meets NaN or infinite values.", "not finite"),
     Ending.UNBOUNDED: ("The sweep's iterates grow without bound.", "unbounded"),
     Ending.STALLED: ("The sweep finds no step that improves its policy.", "not converged"),
-    None: ("The sweep does not settle.", "not converged"),
+    Ending.NONE: ("The sweep does not settle.", "not converged"),
 }
 
 
@@ -58,28 +55,18 @@ class NewtonSweep(RadauMethod):
         scales = scales._replace(cost=size)
         barrier = min(max(_WARM, guess.slack / size), _COLD) if warm else _COLD
         problem = Transcribed(self.core, mesh, scales, self.stretch, self._compartments)
-        now = problem.start(guess, barrier)
-        last_barrier = max(_LAST_SHARE * tol, min(_TIGHT_SHARE * tol, _TIGHT_BARRIER))
-        search, allowed = InteriorPoint(problem.program, now, barrier, last_barrier), _SNAP * tol
+        problem.start(guess, barrier)
+        program, allowed = problem.program, _SNAP * tol
+        program.aim(barrier, max(_LAST_SHARE * tol, min(_TIGHT_SHARE * tol, _TIGHT_BARRIER)))
         try:
-            ending = _iterated(search, allowance)
-            while (far := ending is Ending.CONVERGED and problem.shortfall() > allowed) and (
-                search.go_further(_LEAST_BARRIER)
-            ):
-                ending = _iterated(search, allowance)
+            while (ending := program.iterate(allowance)) is Ending.CONVERGED:
+                path, shortfall = problem.path(allowed)
+                if not (shortfall > allowed and program.go_further(_LEAST_BARRIER)):
+                    return path
         except SolveError as limit:
-            limit.last_iterate = problem.path(search.now)
+            limit.last_iterate = problem.path()[0]
             raise
-        path = problem.path(search.now, allowed if far else np.inf)
-        if ending is Ending.CONVERGED:
-            return path
         cause, status = _FAILURES[ending]
-        raise SolveError(cause, "Give a `start`, or try the other method.", status, path)
-
-
-def _iterated(search: InteriorPoint, allowance: Allowance) -> Ending | None:
-    for _ in range(_MAX_ITERATIONS):
-        allowance.iterations += allowance.iterations_left(1)
-        if ending := search.iterate():
-            return ending
-    return None
+        raise SolveError(
+            cause, "Give a `start`, or try the other method.", status, problem.path()[0]
+        )

@@ -6,6 +6,7 @@ accumulates it. Every bound and constraint is then a row `c <= 0` or `c == 0` at
 weight in the barrier, and counts only where that weight is positive.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -15,23 +16,24 @@ from hcvopt.codegen.programs import compiled_routines
 from hcvopt.codegen.tape import Routine
 from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt_kernels.newton_layout import SUMS, TALLIES, WIDTH
+from hcvopt.model.pointwise import slices
+from hcvopt.solvers.trajectories.radau import SLOPES
+from hcvopt_kernels.newton_layout import (
+    POINTS,
+    SUMS,
+    TALLIES,
+    WIDTH,
+    Data,
+    Direction,
+    Outcome,
+    Point,
+    Settings,
+)
 
 # So many slacks share one logarithm. More could underflow.
 _FACTORS = 8
 # Each multiplier takes its whole step, or keeps this share if that would change its sign.
 _KEPT = 0.01
-
-
-class Settings(NamedTuple):
-    """What the algorithm tells every point."""
-
-    barrier: Any
-    shift: Any = 0.0  # added to the Hessian in the controls and constants, over the whole horizon
-    damping: Any = 1.0  # a constraint may be missed by this times the change in its multiplier
-    length: Any = 0.0  # of a trial step
-    positive: Any = 0.0  # 1 if compartments are to stay so
-    spread: Any = 1.0  # the factor by which multipliers may stray from the central path
 
 
 class Values(NamedTuple):
@@ -47,60 +49,15 @@ class Values(NamedTuple):
     compartments: Any  # 1 for each state that is never negative
 
 
-class Data(NamedTuple):
-    """What differs between points."""
-
-    clock: Any  # the time, the cell's width, and the inputs
-    stretch: Any  # how fast each grows with the horizon, if that is free
-    weight: Any  # of the quadrature
-    share: Any  # of the horizon
-    final: Any  # 1 at the horizon
-    weights: Any  # of each constraint in the barrier
-
-
-class Point(NamedTuple):
-    """A point's part of an iterate. In a step, `costates` are the new ones, not their change."""
-
-    variables: Any  # the states, the accumulators, the decisions, a free horizon, the controls
-    defects: Any
-    costates: Any  # the multipliers of the defects
-    multipliers: Any  # of the rows: the lower bounds, the upper bounds, the constraints
-    slacks: Any
-    drops: Any  # of the costates, from the terminal cost and the rows that end here
-    cost: Any  # its term of the running cost
-
-
-class Direction(NamedTuple):
-    """The tallies of a Newton step: sums, then maxima. The first three are of the objective."""
-
-    slope: Any  # of the barrier objective
-    infeasibility: Any  # what removing the residuals costs or gains, term by term
-    wrong_signs: Any  # how far the new multipliers of inequalities fall below zero
-    squared_length: Any  # in the controls and constants
-    reach: Any  # the largest share of a slack that it takes
-    largest: Any  # change of a variable
-
-
-class Outcome(NamedTuple):
-    """The tallies of an iterate: sums, then maxima."""
-
-    residual: Any  # of all defects and rows
-    cost: Any
-    logarithms: Any  # the barrier, for a parameter of -1
-    gap: Any  # of duality, with the rows' residuals at their prices
-    violation: Any  # the largest of a row
-    largest: Any  # variable
-
-
-class Model(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Model:
     """The compiled routines, and their shapes."""
 
-    addresses: dict[str, int]
+    fields: dict[str, int]  # of the kernels' record
     constants: int
     point: Point  # of slices
-    data_size: int
-    jacobian: np.ndarray  # (nonzeros, 2)
-    hessian: np.ndarray
+    data: Data  # likewise
+    pattern: np.ndarray  # (nonzeros, 2) of the Jacobian, then of the Hessian
 
 
 def _symbols(*sizes: int) -> list[ca.SX]:
@@ -155,6 +112,8 @@ class _Formulas:
             [graph.t, graph.x, graph.u, graph.w, graph.p],
             [time, x, u, ca.vertcat(ca.SX(0, 1), *inputs), slots[n:, 0]],
         )
+        self.origin = ca.vertcat(slots[:n], ca.SX(len(integrals), 1)) / values.scales[: ends[2], 0]
+        self.constants = variables[int(ends[2]) : int(ends[4]), 0]
         self.rates = width * rates * (1 / values.scales[: ends[2], 0])
         self.running = width * data.weight * running * (graph.sign / values.cost)
         self.terminal = terminal * (graph.sign / values.cost)
@@ -194,6 +153,21 @@ class _Formulas:
         rows[self.first_path :, :] = ca.SX(rows.size1() - self.first_path, rows.size2())
         by_terminal = ca.gradient(self.terminal, self.point.variables[:n])
         return _only(self.data.final, by_terminal), rows[:, :n]
+
+    def beginning(self) -> tuple[list[ca.SX], ca.SX]:
+        """The first cell's points, and the initial states with their slopes by the constants.
+
+        Below the slopes is the curvature that they give the cost.
+        """
+        later = [
+            Point(*_symbols(*(part.numel() for part in self.point))) for _ in range(POINTS - 1)
+        ]
+        points = [self.point, *later]
+        costates = -ca.horzcat(*(point.costates for point in points)) @ SLOPES[:, 0]
+        slopes = ca.jacobian(self.origin, self.constants)
+        bends = ca.jacobian(slopes.T @ costates, self.constants)
+        found = ca.vertcat(self.origin, ca.vec(ca.vertcat(slopes, bends)))
+        return [ca.vertcat(*point) for point in points], found
 
     def quadratic_model(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """The gradient, the rates' Jacobian and the Hessian, with the rows eliminated."""
@@ -300,12 +274,25 @@ def newton_model(graph: Graph, derived: Derivation, free: bool) -> Model:
     given = [ca.vertcat(*part) for part in (formulas.settings, formulas.data, point)]
     gradient, *matrices = formulas.quadratic_model()
     (jacobian, jacobian_pattern), (hessian, hessian_pattern) = map(_nonzeros, matrices)
+    first_points, origin = formulas.beginning()
     routines = {
+        "begin": Routine([given[0], *first_points], [origin]),
         "expand": Routine(given, [ca.vertcat(gradient, jacobian, hessian)]),
         "complete": Routine([*given, ca.vertcat(*move[:3]), tallies], formulas.completed_step()),
         "attempt": Routine([*given, ca.vertcat(*move), tallies], formulas.trial()),
     }
-    addresses, constants = compiled_routines(ca.vertcat(*formulas.values), routines, WIDTH)
-    ends = np.cumsum([0, *(part.numel() for part in point)]).tolist()
-    slices = Point(*map(slice, ends[:-1], ends[1:]))
-    return Model(addresses, constants, slices, given[1].numel(), jacobian_pattern, hessian_pattern)
+    values = ca.vertcat(*formulas.values)
+    fields, constants = compiled_routines(values, routines, WIDTH)
+    fields |= {
+        "states": point.defects.numel(),
+        "fixed": formulas.constants.numel(),
+        "variables": point.variables.numel(),
+        "rows": point.slacks.numel(),
+        "value_size": values.numel(),
+        "point_size": given[2].numel(),
+        "data_size": given[1].numel(),
+        "jacobian_size": len(jacobian_pattern),
+        "hessian_size": len(hessian_pattern),
+    }
+    pattern = np.concatenate([jacobian_pattern, hessian_pattern])
+    return Model(fields, constants, Point(*slices(point)), Data(*slices(formulas.data)), pattern)
