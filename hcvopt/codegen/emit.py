@@ -36,7 +36,7 @@ def compile_tapes(name: str, tapes: Sequence[Tape], width: int) -> Any:
     def publish(typing: Any, table: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             for i, tape in enumerate(tapes):
-                emitter = _Emitter if len(tape.instructions) <= LONGEST_STRAIGHT else _LoopEmitter
+                emitter = Emitter if len(tape.instructions) <= LONGEST_STRAIGHT else _LoopEmitter
                 function = emitter(builder.module, f"{name}_{i}", tape, width).function
                 entry = builder.gep(values[0], [_INDEX(i)])
                 builder.store(builder.ptrtoint(function, _INDEX), entry)
@@ -51,7 +51,7 @@ def compile_tapes(name: str, tapes: Sequence[Tape], width: int) -> Any:
     return cfunc(types.none(types.CPointer(types.int64)), **OPTIONS)(addresses)
 
 
-class _Emitter:
+class Emitter:
     def __init__(self, module: ir.Module, name: str, tape: Tape, width: int) -> None:
         self.width, self.lanes = width, vector(_DOUBLE, width)
         signature = ir.FunctionType(ir.VoidType(), [self.lanes.as_pointer()] * tape.pointers)
@@ -167,7 +167,7 @@ class _Emitter:
         return result
 
 
-class _LoopEmitter(_Emitter):
+class _LoopEmitter(Emitter):
     """One loop for each kind of operation. The registers may be too many for a thread's stack."""
 
     def body(self, tape: Tape) -> None:

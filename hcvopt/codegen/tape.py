@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-_OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
 
 
 class Routine(NamedTuple):
@@ -80,7 +80,7 @@ class _Hoister:
             return append(*self.fetch(operand[1]))[1] if operand[0] else operand[1]
 
         for k in range(function.n_instructions()):
-            name = _OPERATIONS[function.instruction_id(k)]
+            name = OPERATIONS[function.instruction_id(k)]
             reads, writes = function.instruction_input(k), function.instruction_output(k)
             if name == "output":
                 append("store", function.n_in() + writes[0], writes[1], local(held[reads[0]]))

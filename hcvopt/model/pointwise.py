@@ -35,7 +35,10 @@ class Pointwise:
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
         shapes = {argument.shape[:-1] for argument in arguments} - {()}
         shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        count = math.prod(shape)
+        results = self._evaluate(arguments, shape, math.prod(shape))
+        return [results[..., place] for place in self._outputs]
+
+    def _evaluate(self, arguments: Sequence[np.ndarray], shape: tuple[int, ...], count: int) -> Any:
         block = next((size for size in _BLOCKS if count <= 3 * size), _BLOCKS[-1])
         padded = -(-count // block) * block
         given = np.zeros((padded, self._inputs[-1].stop))
@@ -51,8 +54,7 @@ class Pointwise:
                     buffer.set_arg(0, given[first : first + block].data)
                     buffer.set_res(0, found[first : first + block].data)
                     run()
-        results = found[:count].reshape(*shape, found.shape[1])
-        return [results[..., place] for place in self._outputs]
+        return found[:count].reshape(*shape, found.shape[1])
 
     def _map(self, block: int) -> tuple[Any, ...]:
         with SYMBOLIC_LOCK:

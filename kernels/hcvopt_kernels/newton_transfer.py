@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hcvopt_kernels.arrays import Cube, Flags, Matrix, Vector
 from hcvopt_kernels.newton_layout import POINTS, Data, Point
 from hcvopt_kernels.newton_mesh import Cells
-from hcvopt_kernels.piecewise import Curve, sample
+from hcvopt_kernels.piecewise import Piecewise, sample
 
 # A guess moves inside its bounds by at most this share of their range.
 _MOST_ROOM = 0.25
@@ -36,15 +36,15 @@ class Units(NamedTuple):
 
 
 class Guess(NamedTuple):
-    states: Curve
-    controls: Curve
+    states: Piecewise
+    controls: Piecewise
     decisions: Vector
     # The rest counts only if it is warm.
     warm: bool
-    costates: Curve
+    costates: Piecewise
     prices: Vector
-    path_prices: Curve
-    bound_prices: Curve  # with no columns if there are none
+    path_prices: Piecewise
+    bound_prices: Piecewise  # with no columns if there are none
 
 
 class Found(NamedTuple):
@@ -226,7 +226,7 @@ def read(
 
 
 def vanishing(points: Point, earlier: Point, cell: int, point: int, row: int) -> int:
-    """1 if a row's slack vanishes with the barrier, -1 if its multiplier does: Tapia's indicator."""
+    """Tapia's indicator: 1 if a row's slack vanishes with the barrier, -1 if its price does."""
     slack = points.slacks[cell, point, row] / earlier.slacks[cell, point, row]
     price = points.multipliers[cell, point, row] / earlier.multipliers[cell, point, row]
     equality = points.slacks[cell, point, row] == 1

@@ -5,12 +5,12 @@ from typing import NamedTuple
 from hcvopt_kernels.arrays import Cube, Matrix, Vector
 
 
-class Curve(NamedTuple):
+class Piecewise(NamedTuple):
     edges: Vector
-    coefficients: Cube  # (cells, terms, columns)
+    coefficients: Cube  # (cells, terms, columns), the constant first
 
 
-def sample(curve: Curve, times: Matrix, values: Cube, first: int) -> None:
+def sample(curve: Piecewise, times: Matrix, values: Cube, first: int) -> None:
     """Write the curve at increasing times (cells, points) to `values`, from the column `first`."""
     edges, coefficients, own = curve.edges, curve.coefficients, 0
     cells, terms, columns = coefficients.shape

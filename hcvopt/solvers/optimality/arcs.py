@@ -7,12 +7,10 @@ from hcvopt.solvers.optimality.error_estimate import path_violation
 from hcvopt.solvers.optimality.hamiltonian import Along, is_flat, shape_of
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.marking import INTERIOR, LOWER, SINGULAR, SWITCH_WIDTH, UPPER
 
-LOWER, UPPER, INTERIOR, SINGULAR = range(4)
 KINDS = ("lower", "upper", "interior", "singular")
-# Cells are cut down to this share of the horizon wherever a control switches.
-SWITCH_WIDTH = 1 / 512
-# No wider than this, an arc or a cell is one of those, whatever rounding did to its edges.
+# No wider than this, an arc or a cell is a switch's, whatever rounding did to its edges.
 SWITCH_LIMIT = 1.01 * SWITCH_WIDTH
 # Arcs begin and end at so many places in each cell.
 _POINTS = 8

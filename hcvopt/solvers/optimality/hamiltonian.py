@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.limits import with_limits
+from hcvopt.codegen.vectorised import Vectorised
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
@@ -114,12 +115,12 @@ def _parts(graph: Graph) -> Pointwise:
     inputs, cost, excesses, value = symbolic(graph)
     slope, state_slope = ca.gradient(value, graph.u), ca.gradient(value, graph.x)
     curvature = ca.diag(ca.jacobian(slope, graph.u)) if graph.controls else ca.SX(0, 1)
-    return Pointwise(inputs, [graph.rates, cost, excesses, slope, curvature, state_slope])
+    return Vectorised(inputs, [graph.rates, cost, excesses, slope, curvature, state_slope])
 
 
 @per_graph
 def value_of(graph: Graph) -> Pointwise:
-    return Pointwise(symbolic(graph).inputs, [symbolic(graph).value])
+    return Vectorised(symbolic(graph).inputs, [symbolic(graph).value])
 
 
 class Along:
@@ -131,7 +132,8 @@ class Along:
         self.low, self.high = core.bounds
         self.times = points_in(path.edges, fractions)
         self.states, self.costates = path.states.within(fractions), path.costates.within(fractions)
-        self.controls = path.controls.within(fractions).clip(self.low, self.high)
+        self.unclipped = path.controls.within(fractions)
+        self.controls = self.unclipped.clip(self.low, self.high)
         self.path_prices = path.path_prices.within(fractions)
         self._prices = path.prices[: len(core.graph.of_kind("integral"))]
         if len(self._prices) and not has_plain_rows(core.graph):

@@ -4,12 +4,13 @@ import numpy as np
 
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.arcs import INTERIOR, SWITCH_LIMIT, kinds_of, runs_of
+from hcvopt.solvers.optimality.arcs import SWITCH_LIMIT, kinds_of, runs_of
 from hcvopt.solvers.optimality.error_estimate import Audit
 from hcvopt.solvers.optimality.hamiltonian import Along
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.marking import INTERIOR
 
 # Interior arcs are redrawn on at least so many cells, which look smooth in a plot.
 _DISPLAY_CELLS = 200

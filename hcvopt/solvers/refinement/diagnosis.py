@@ -9,11 +9,11 @@ from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.optimality.error_estimate import relative_excess
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
-from hcvopt.solvers.refinement.marking import PATH_SLACK, Attempt
+from hcvopt.solvers.refinement.marking import Attempt
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.sampling import arguments
+from hcvopt_kernels.marking import PATH_SLACK
 
 # A cost so many times its natural size below zero has no floor.
 _BOTTOMLESS = 1e8
@@ -102,12 +102,9 @@ def _replayed(core: Core, path: Path, infeasible: bool) -> SolveError | None:
 
 def check_start(core: Core, slack: float) -> None:
     """No control can mend a path constraint that the initial state already breaks."""
-    graph, (low, high) = core.graph, core.bounds
-    start = core.x0[None]
-    with np.errstate(all="ignore"):
-        excess = relative_excess(core, arguments(core, np.zeros(1), start, np.clip(0, low, high)))
+    graph, (excess, _) = core.graph, relative_excess(core, np.zeros((1, 1)), core.x0, core.rest)
     for constraint, value, fixed in zip(
-        graph.of_kind("path"), excess[0][0], _out_of_reach(graph, core.derivation), strict=True
+        graph.of_kind("path"), excess[0], _out_of_reach(graph, core.derivation), strict=True
     ):
         if fixed and value > slack:
             raise SolveError(

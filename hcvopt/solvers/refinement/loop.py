@@ -21,14 +21,7 @@ from hcvopt.solvers.refinement.diagnosis import (
 )
 from hcvopt.solvers.refinement.initial_guess import InitialGuess, another_guess, initial_guess
 from hcvopt.solvers.refinement.local_minima import Restarts, period_restarts
-from hcvopt.solvers.refinement.marking import (
-    LOCAL_ORDER,
-    MAX_PIECES,
-    PATH_SLACK,
-    Attempt,
-    pieces_for,
-    pricing_cells,
-)
+from hcvopt.solvers.refinement.marking import Attempt, pieces_for, pricing_cells
 from hcvopt.solvers.refinement.method import Method, MethodClass, RadauMethod
 from hcvopt.solvers.refinement.sliding import slide_switches, switches_creep
 from hcvopt.solvers.trajectories.curve import Curve, merged
@@ -36,6 +29,7 @@ from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edge
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
 from hcvopt.solvers.trajectories.options import Allowance, Effort, Options, is_limit
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.marking import LOCAL_ORDER, MAX_PIECES, PATH_SLACK
 
 # Each round may cut a cell eightfold, so far fewer than these reach any tolerance.
 MAX_ROUNDS = 30

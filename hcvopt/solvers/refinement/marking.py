@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.arcs import INTERIOR, KINDS, SWITCH_WIDTH, kinds_of, runs_of
-from hcvopt.solvers.optimality.error_estimate import Audit, audit
+from hcvopt.solvers.optimality.arcs import kinds_of, runs_of
+from hcvopt.solvers.optimality.error_estimate import WHAT, Audit, audit
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.objective_size import objective_size
@@ -18,15 +19,8 @@ from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.marking import PATH_SLACK, Findings, mark
 
-# An estimate on a coarse cell is not trusted to ask for more pieces than this.
-MAX_PIECES = 8
-# Every method's states are cubics, whose error within a cell is of this order.
-LOCAL_ORDER = 4
-# Path constraints hold everywhere to this many times `tol`, relative to their size.
-PATH_SLACK = 10
-# A singular arc is drawn in steps no longer than this share of the horizon.
-_SINGULAR_STEP = 1 / 100
 # Constraints wait until the objective is within so many times `tol`.
 _NEARLY = 100
 # The gap in H holds the costates fixed, and the barrier's slack the multipliers: both understate.
@@ -43,20 +37,11 @@ _MOST_SURPRISE = 10
 _NOT_A_NUMBER = 1e9
 # A replay integrates this much more tightly than the `tol` that it judges.
 REPLAY_SHARE = 0.01
-# At a junction every error is of lower order, so the pieces are raised to this power.
-_JUNCTION_POWER = 1.5
-# Cells are cut from this share of the allowed violation, to leave a third of it, at third order.
-_NEAR_VIOLATION, _VIOLATION_MARGIN, _VIOLATION_ORDER = 0.8, 3, 3
-# A round aims at this share of `tol`, so as to be the last, but at no less than this of the error.
-_AIM, _BOLDEST_AIM = 0.4, 1e-4
-# A cell could gain from another control if it promises this share of its part of `tol`.
-_IMPROVABLE = 1e-3
 # A touch has its multiplier on at most so many cells, each with this share of the constraint's.
 _TOUCH_CELLS, _PRICED = 2, 1e-4
-# Keeps a count that is whole but for rounding from being rounded up.
-_ROUNDING = 1e-6
 # No estimate claims less than a double's rounding.
 _LEAST_ERROR = 1e-15
+_mark = array_kernel(mark, WHAT)
 
 
 class Attempt(NamedTuple):
@@ -150,31 +135,14 @@ def _replayed_miss(core: Core, path: Path, tol: float, size: float) -> float:
 def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarray:
     """Enough for the objective, the states, the path constraints and the times of switches."""
     mesh, path, report = attempt[:3]
-    pieces = (report.state_error / np.sqrt(tol)) ** (1 / LOCAL_ORDER)
-    junction = np.zeros(len(mesh.held), bool)
+    cells = len(mesh.held)
+    kinds = np.empty((cells, 0, 0), int)
     if mesh.period is None and core.controls:
         kinds = kinds_of(path.controls.within(GAUSS), *core.bounds)
-        kinds = np.where(report.active[:, None, None], kinds + len(KINDS), kinds)
-        changes = _beside_changes(kinds[:, 0], kinds[:, -1]) | (np.ptp(kinds, axis=1) > 0)
-        junction, shares = changes.any(axis=1), mesh.widths / path.horizon
-        singular = (report.flat & (kinds == INTERIOR).all(axis=1) & ~changes).any(axis=1)
-        switching = (changes & report.flat).any(axis=1)
-        pieces = np.fmax(pieces, switching * shares / SWITCH_WIDTH - _ROUNDING)
-        pieces = np.fmax(pieces, singular * shares / _SINGULAR_STEP - _ROUNDING)
-    boost = np.where(junction, _JUNCTION_POWER, 1.0)
-    violation = report.violation.max(axis=1, initial=0) / (PATH_SLACK * tol)
-    to_hold = (_VIOLATION_MARGIN * violation) ** (boost / _VIOLATION_ORDER)
-    pieces = np.fmax(pieces, np.where(violation > _NEAR_VIOLATION, to_hold, 1))
-    if attempt.error > tol:
-        improvable = attempt.missed > _IMPROVABLE * tol / len(junction)
-        errors = attempt.errors + attempt.missed * (
-            junction | _beside_changes(improvable, improvable)
-        )
-        # The fewest cells for a total error have equal errors. While some are gross, they taint
-        # the estimates of the rest, which can wait.
-        roots, goal = errors ** (1 / (order + 1)), max(_AIM * tol, _BOLDEST_AIM * errors.sum())
-        pieces = np.fmax(pieces, (roots * (roots.sum() / goal) ** (1 / order)) ** boost)
-    return np.ceil(pieces).clip(1, MAX_PIECES).astype(int)
+    errors = attempt.errors, attempt.missed, report.state_error, report.violation
+    found = Findings(mesh.edges, *errors, report.flat, report.active, kinds)
+    _mark(found, tol, order, attempt.error <= tol, np.empty(cells), pieces := np.empty(cells, int))
+    return pieces
 
 
 def pricing_cells(core: Core, attempt: Attempt) -> np.ndarray:
@@ -195,13 +163,13 @@ def pricing_cells(core: Core, attempt: Attempt) -> np.ndarray:
                 found[first : stop + 1] = True
     if path.prices.any() and mesh.period is None and core.controls:
         kinds = kinds_of(path.controls.means(), *core.bounds)
-        found |= (_beside_changes(kinds, kinds) & report.flat).any(axis=1)
+        found |= (_beside_changes(kinds) & report.flat).any(axis=1)
     return found
 
 
-def _beside_changes(firsts: np.ndarray, lasts: np.ndarray) -> np.ndarray:
+def _beside_changes(values: np.ndarray) -> np.ndarray:
     """The cells on either side of an edge across which a value changes."""
-    beside = np.zeros(firsts.shape, bool)
-    beside[1:] = firsts[1:] != lasts[:-1]
+    beside = np.zeros(values.shape, bool)
+    beside[1:] = values[1:] != values[:-1]
     beside[:-1] |= beside[1:].copy()
     return beside

@@ -14,7 +14,6 @@ from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.diagnosis import check_start
 from hcvopt.solvers.refinement.initial_guess import first_horizon, initial_guess
 from hcvopt.solvers.refinement.loop import Refinement
-from hcvopt.solvers.refinement.marking import PATH_SLACK
 from hcvopt.solvers.refinement.method import MethodClass, RadauMethod
 from hcvopt.solvers.refinement.warm_start import resumed
 from hcvopt.solvers.selection.feasibility import refine_or_explain
@@ -27,6 +26,7 @@ from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.timeline import timeline
+from hcvopt_kernels.marking import PATH_SLACK
 
 # Cells cannot vanish, so a free horizon keeps this share of its span.
 _SHORTEST = 1e-6

@@ -1,11 +1,11 @@
 """Piecewise polynomials, the form in which every method hands over a trajectory."""
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from hcvopt.codegen.programs import INSET
+from hcvopt_kernels.piecewise import Piecewise
 
 Fractions = tuple[float, ...]
 ENDS: Fractions = (0.0, 1.0)
@@ -69,11 +69,10 @@ def located(edges: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return cells, np.minimum(np.maximum(fractions, 0.0), 1.0)
 
 
-class Curve(NamedTuple):
+class Curve(Piecewise):
     """Columns of polynomials in the fraction of each cell. At an edge the later cell holds."""
 
-    edges: np.ndarray
-    coefficients: np.ndarray  # (cells, terms, columns), the constant first
+    __slots__ = ()
 
     @classmethod
     def through(cls, edges: np.ndarray, fractions: Fractions, values: np.ndarray) -> "Curve":

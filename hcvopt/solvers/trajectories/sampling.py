@@ -6,6 +6,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.vectorised import Vectorised
 from hcvopt.model.core import Core
 from hcvopt.model.graph import SYMBOLIC_LOCK, Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
@@ -26,7 +27,7 @@ def rates_and_sides(graph: Graph) -> Pointwise:
         for side in ("left", "right")
     ]
     outputs = [graph.rates, ca.jacobian(graph.rates, graph.u), *sides]
-    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
+    return Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
 
 
 def arguments(core: Core, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:

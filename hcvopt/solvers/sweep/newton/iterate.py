@@ -123,7 +123,13 @@ def _units_of(
 ) -> Units:
     parts = [(core.decision_bounds, scales.decisions), (core.bounds, scales.controls)]
     if stretch:
-        parts.insert(1, (([stretch.low - horizon], [stretch.high - horizon]), [scales.horizon]))
+        parts.insert(
+            1,
+            (
+                (np.array([stretch.low - horizon]), np.array([stretch.high - horizon])),
+                [scales.horizon],
+            ),
+        )
     bounds = np.concatenate([ends for ends, _ in parts], axis=1)
     units = np.concatenate([sizes for _, sizes in parts])
     integrals, pinned = core.graph.of_kind("integral"), bounds[0] == bounds[1]
