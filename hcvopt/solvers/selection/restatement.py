@@ -67,18 +67,17 @@ def with_conditions(graph: Graph, left: ca.SX, relation: str, right: ca.SX, labe
 
 def core_on(core: Core, graph: Graph, parameters: Any, decisions: Any, low: Any, high: Any) -> Core:
     """The core on an extended graph, given the new constants and the new decisions' bounds."""
-    slots = core.graph.decision_slots
-    head, own, tail = np.split(core.values, [slots.start, slots.stop])
-    lows, highs = (
-        np.append(old, np.broadcast_to(new, len(decisions)))
-        for old, new in zip(core.decision_bounds, (low, high), strict=True)
-    )
+    slots, values = core.graph.decision_slots, core.values
+    head, own, tail = values[: slots.start], values[slots], values[slots.stop :]
+    bounds = np.empty((2, len(own) + len(decisions)))
+    bounds[:, : len(own)] = core.decision_bounds
+    bounds[0, len(own) :], bounds[1, len(own) :] = low, high
     return core._replace(
         graph=graph,
         values=np.concatenate([head, parameters, own, decisions, tail]),
         cache={},
         derivation=derivation(graph, core.derivation.overridden.intersection(graph.formulas)),
-        decision_bounds=(lows, highs),
+        decision_bounds=(bounds[0], bounds[1]),
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.model.core import Core
 from hcvopt.solvers.selection.kinks.slacks import OFFSET, Constants, pairs_of
 from hcvopt.solvers.trajectories.curve import GAUSS, Curve, points_in
@@ -14,11 +15,23 @@ from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.radau import NODES, RADAU, WEIGHTS
 from hcvopt.solvers.trajectories.rows import owners_of
 from hcvopt.solvers.trajectories.sampling import arguments
+from hcvopt_kernels.kinks import (
+    BURDENS,
+    CONCAVITY,
+    FINDINGS,
+    LOOSENESS,
+    PENALTY,
+    Slacks,
+    price_branches,
+)
 
 # A row is read this share of the horizon before its date, under the controls that lead up to it.
 _JUST_BEFORE = 1e-12
 # Where the methods meet a kink in a cell, then where the audit does.
 _SAMPLED = RADAU + GAUSS
+# A cold slack starts so far above its kink, as an interior point needs room.
+_COLD_ROOM = 0.2
+_price_branches = array_kernel(price_branches, "the prices of kinks")
 
 
 class Lowered(NamedTuple):
@@ -42,7 +55,7 @@ def lifted(core: Core, guess: Path, edges: np.ndarray, given: Constants, last: P
     if last is not None:
         prices[rows] = last.prices[rows]
         path_prices[..., columns] = last.path_prices.stretched(edges[-1])(times)[..., columns]
-    slacks = along[..., len(at_dates) :, :].max(axis=-1)
+    slacks = along[..., len(at_dates) :, :].max(axis=-1) + _COLD_ROOM * np.isnan(guess.cost)
     return guess._replace(
         states=states,
         controls=Curve.through(edges, RADAU, np.dstack([controls, slacks])),
@@ -56,34 +69,33 @@ def lifted(core: Core, guess: Path, edges: np.ndarray, given: Constants, last: P
 
 def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
     """A branch's price is that of its slack's constraint, less the penalty's pull on it."""
-    edges, points = smooth.edges, len(pairs_of(core.graph).dates)
-    controls, slacks = np.split(smooth.controls.coefficients, [len(core.controls)], axis=-1)
-    decisions, added = np.split(smooth.decisions, [len(core.decisions)])
+    edges, points, m = smooth.edges, len(pairs_of(core.graph).dates), len(core.controls)
+    controls, own = smooth.controls.within(_SAMPLED), len(core.decisions)
     prices, rates = smooth.prices[: -points or None].copy(), smooth.path_prices.within(RADAU)
-    path = smooth._replace(controls=Curve(edges, controls), decisions=decisions, prices=prices)
-    rows, columns = _prices_of_kinks(core, path)
-    sampled = (curve.within(_SAMPLED) for curve in path[:2])
-    along = _branches(core, path, given, points_in(edges, _SAMPLED), *sampled)[..., points:, :]
-    weights, sizes = given.weights[:, None] * given.cost, given.sizes[:, None]
+    path = smooth._replace(
+        controls=Curve(edges, smooth.controls.coefficients[..., :m]),
+        decisions=smooth.decisions[:own],
+        prices=prices,
+    )
+    weights, findings = given.weights * given.cost, np.zeros((len(given.sizes), FINDINGS))
+    if points:
+        rows, _ = _prices_of_kinks(core, path)
+        room = smooth.decisions[own : own + points, None] - _at_dates(core, path, given)
+        pull = weights[:points, None] * room[:, ::-1]
+        findings[:points, PENALTY] = (room * pull)[:, 0].clip(0)
+        findings[:points, BURDENS:] = prices[rows] - pull
+        prices[rows] = findings[:points, BURDENS:] / given.sizes[:points, None]
 
-    room = added[:points, None] - _at_dates(core, path, given)
-    pull = weights[:points] * room[..., ::-1]
-    dated, penalties = prices[rows] - pull, (room * pull)[..., 0].clip(0)
-    prices[rows] = dated / sizes[:points]
-
-    spans = np.diff(edges)[:, None] * WEIGHTS
-    room = Curve(edges, slacks).within(RADAU)[..., None] - along[:, : len(RADAU)]
-    pull = weights[points:] / given.horizon * room[..., ::-1]
-    running = rates[..., columns] - pull
-    penalties = np.append(penalties, np.tensordot(spans, (room * pull)[..., 0].clip(0)))
-    on_kink = _on_kink(running, np.diff(along)[..., 0])[:, None, :, None]
-    rates[..., columns] = running * on_kink / sizes[points:]
-
-    path = path._replace(path_prices=Curve.through(edges, RADAU, rates))
-    burdens = np.vstack([dated, np.tensordot(spans, running)])
-    concavity = np.tensordot(spans, -running.sum(axis=-1).clip(max=0)).sum()
-    looseness = np.tensordot(spans, room.min(axis=-1)).sum() / edges[-1]
-    return Lowered(path, penalties, burdens, float(concavity), float(looseness))
+    sampled = points_in(edges, _SAMPLED), smooth.states.within(_SAMPLED), controls[..., :m]
+    branches = _branches(core, path, given, *sampled).reshape(*controls.shape[:2], -1)
+    values, branches = controls[:, : len(RADAU), m:], branches[..., 2 * points :]
+    constants = weights[points:] / given.horizon, given.sizes[points:]
+    slacks = Slacks(edges, WEIGHTS, values, branches, *constants)
+    _price_branches(slacks, rates[..., rates.shape[-1] - branches.shape[-1] :], findings[points:])
+    path, totals = path._replace(path_prices=Curve.through(edges, RADAU, rates)), findings.sum(0)
+    return Lowered(
+        path, findings[:, PENALTY], findings[:, BURDENS:], totals[CONCAVITY], totals[LOOSENESS]
+    )
 
 
 def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -109,14 +121,3 @@ def _at_dates(core: Core, path: Path, given: Constants) -> np.ndarray:
         return np.empty((0, 2))
     own = np.arange(len(dates))
     return _branches(core, path, given, dates, path.states(dates), path.controls(dates))[own, own]
-
-
-def _on_kink(prices: np.ndarray, apart: np.ndarray) -> np.ndarray:
-    """The cells (cells, kinks) that ride a kink, or cross one that an optimum could ride.
-
-    Elsewhere the formulas' own derivative holds, and the audit may search beyond the kink.
-    """
-    total = prices.sum(axis=-1)
-    riding = (prices.min(axis=-1) > total * np.abs(apart[:, : len(RADAU)])) & (total > 0)
-    crossing = (apart.min(axis=1) <= 0) & (apart.max(axis=1) >= 0)
-    return riding.any(axis=1) | (crossing & (total.sum(axis=1) >= 0))

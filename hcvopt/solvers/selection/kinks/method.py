@@ -62,13 +62,16 @@ class WithSlacks(Relay):
         initial: InitialGuess,
         stretch: Stretch | None,
     ) -> None:
-        sizes, points = sizes_of(core, initial), len(pairs_of(core.graph).dates)
+        first = initial.path(core)
+        sizes, points = sizes_of(core, initial, first), len(pairs_of(core.graph).dates)
         weights = np.where(np.arange(len(sizes)) < points, _POINT_WEIGHT, _PATH_WEIGHT)
         self._burdens, margins = np.zeros((2, len(sizes), 2))
         self._given = Constants(sizes, weights, margins, 1.0, core.horizon)
         self._last: Path | None = None
+        self._answer: Path | None = None
         self._share, self._points = 1.0, points
-        guess = lifted(core, initial.path(core), initial.states.edges, self._given, None)
+        guess = lifted(core, first, first.edges, self._given, None)
+        self._first = initial.states, guess
         # A loose slack could drain a compartment below zero, and profit by it.
         known = compartments(core, initial)
         initial = initial._replace(
@@ -84,7 +87,7 @@ class WithSlacks(Relay):
             (len(mesh.held), len(self._method.core.controls) - len(self.core.controls)), bool
         )
         mesh = mesh._replace(held=np.hstack([mesh.held, free]))
-        guess = lifted(self.core, guess, mesh.edges, self._given, self._last)
+        guess = self._lifted(guess, mesh.edges)
         while True:
             self._last = smooth = self._solve_smooth(mesh, guess, allowance)
             found = lowered(self.core, smooth, self._given)
@@ -92,7 +95,8 @@ class WithSlacks(Relay):
             # A great weight magnifies the last digits of a slack that is as good as tight.
             close = found.looseness <= _CLOSE * self.options.tol
             if found.penalties[: self._points if close else None].sum() <= allowed:
-                return self._accepted(found, allowed)
+                self._answer = self._accepted(found, allowed)
+                return self._answer
             loose = found.penalties > allowed / len(found.penalties)
             if (self._given.weights[loose] >= _LAST_WEIGHT).all():
                 cause = "No policy was found that meets the constraints across an abs, min or max."
@@ -101,6 +105,14 @@ class WithSlacks(Relay):
             # A very loose slack may have ended the epidemic, which would stay so.
             if found.looseness < _NEARLY_TIGHT:
                 guess, mesh = smooth, mesh._replace(edges=smooth.edges)
+
+    def _lifted(self, guess: Path, edges: np.ndarray) -> Path:
+        """The usual guesses, the first and the last answer, have their slacks already."""
+        if self._last is None and guess.states is self._first[0]:
+            return self._first[1]
+        if self._last is not None and guess is self._answer:
+            return self._last._replace(slack=guess.slack)
+        return lifted(self.core, guess, edges, self._given, self._last)
 
     def _accepted(self, found: Lowered, allowed: float) -> Path:
         """What the margins cost counts as an error."""

@@ -1,10 +1,12 @@
 """Which kinks are in an optimiser's way? A slack for any other would only cost time."""
 
+from contextlib import suppress
 from itertools import product
 
 import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.vectorised import Vectorised
 from hcvopt.errors import ProblemError
 from hcvopt.model.core import Core
 from hcvopt.model.derivation import Derivation
@@ -24,29 +26,39 @@ _FEW_CONTROLS = 3
 # Shares of the range of the branches' difference. Less than the first may be the integrator's
 # error, as at a guard such as max(S, 0). A Newton step may well go as far as the second.
 _CLEARLY, _NEAR = 1e-3, 0.25
+# At the start there is no such error, only this share of rounding.
+_ROUNDING = 1e-12
 
 
 def within_reach(core: Core) -> set[int]:
     """The kinks that constant policies cross or lie astride, and those of controls near to one."""
-    levels, n, found = _policies(core), len(core.states), []
+    levels, found = _policies(core), []
     for decisions in levels_within(*core.decision_bounds):
-        try:
-            each = core.with_decisions(decisions)
-        except ProblemError:  # There is no steady start under these.
-            continue
-        plan = plan_segments(each, None)
-        steps = _TRAIL + 2 * len(plan.segments)
-        runs = integrate(each, plan, scenario_rows(each, levels), _TOL, trail=steps)
-        trails = runs.trails[:, : int(runs.steps.max())]
-        policy, step = np.nonzero(np.isfinite(trails[..., -1]))
-        found.append(
-            _apart(each, trails[policy, step, -1], trails[policy, step, :n], levels[policy])
-        )
+        with suppress(ProblemError):  # There is no steady start under these.
+            found.append(_along_policies(core.with_decisions(decisions), levels))
     if not found:
         return set()
-    distance, steered = _distance(np.vstack(found)), _differences(core.graph, core.derivation)[1]
+    apart = np.concatenate(found)
+    first, last = _range(np.concatenate([each[: len(levels)] for each in found]))
+    (least, most), steered = _range(apart), _differences(core.graph, core.derivation)[1]
+    span = most - least
+    below = (least < -_CLEARLY * span) | (first < -_ROUNDING * span)
+    above = (most > _CLEARLY * span) | (last > _ROUNDING * span)
+    distance = _distance(least, most)
     near = steered & (distance > _CLEARLY) & (distance < _NEAR)
-    return set(np.flatnonzero((distance < -_CLEARLY) | near).tolist())
+    return set(np.flatnonzero(below & above | near).tolist())
+
+
+def _along_policies(core: Core, levels: np.ndarray) -> np.ndarray:
+    """The branches' differences (points, kinks): at each policy's start, then after each step."""
+    plan, n = plan_segments(core, None), len(core.states)
+    steps = _TRAIL + 2 * len(plan.segments)
+    runs = integrate(core, plan, scenario_rows(core, levels), _TOL, trail=steps)
+    trails = np.zeros((1 + min(int(runs.steps.max()), steps), len(levels), n + 2))
+    trails[0, :, :n], trails[1:] = core.x0, runs.trails[:, : len(trails) - 1].swapaxes(0, 1)
+    step, policy = np.isfinite(trails[..., -1]).nonzero()
+    points = trails[step, policy]
+    return _apart(core, points[:, -1], points[:, :n], levels[policy])
 
 
 def met_by(core: Core, path: Path) -> set[int]:
@@ -54,15 +66,15 @@ def met_by(core: Core, path: Path) -> set[int]:
     times, core = points_in(path.edges, SIMPSON).ravel(), core.with_decisions(path.decisions)
     apart = _apart(core, times, path.states(times), path.controls(times).clip(*core.bounds))
     at_points = [kink.kind != "path" for kink in kinks_of(core)]
-    return set(np.flatnonzero(~(_distance(apart) >= _NEAR) | at_points).tolist())
+    return set(np.flatnonzero(~(_distance(*_range(apart)) >= _NEAR) | at_points).tolist())
 
 
 def _policies(core: Core) -> np.ndarray:
     levels = trial_levels(core)
     if not 1 < len(core.controls) <= _FEW_CONTROLS:
         return levels
-    corners = product(*zip(levels.min(axis=0), levels.max(axis=0), strict=True))
-    return np.unique(np.vstack([levels, *corners]), axis=0)
+    corners = product(*zip(levels.min(axis=0).tolist(), levels.max(axis=0).tolist(), strict=True))
+    return np.array(list({*map(tuple, levels.tolist()), *corners}))
 
 
 @per_graph
@@ -72,14 +84,17 @@ def _differences(graph: Graph, derivation: Derivation) -> tuple[Pointwise, np.nd
         *(pair[0] - pair[1] for pair in template_of(graph, derivation).filled({})[1])
     )
     steered = np.isin(range(apart.numel()), ca.jacobian_sparsity(apart, graph.u).row())
-    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [apart]), steered
+    return Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], [apart]), steered
 
 
 def _apart(core: Core, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     return _differences(core.graph, core.derivation)[0](*arguments(core, t, x, u))[0]
 
 
-def _distance(apart: np.ndarray) -> np.ndarray:
-    """How far 0 lies outside each column's range, as a share of it. Negative if it lies inside."""
-    least, most = np.fmin.reduce(apart, initial=np.nan), np.fmax.reduce(apart, initial=np.nan)
+def _range(apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.fmin.reduce(apart, initial=np.nan), np.fmax.reduce(apart, initial=np.nan)
+
+
+def _distance(least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """How far 0 lies outside each range, as a share of it. Negative if it lies inside."""
     return np.maximum(least, -most) / (most - least)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.vectorised import Vectorised
 from hcvopt.model.constraints import Constraint
 from hcvopt.model.core import Core
 from hcvopt.model.derivation import Derivation
@@ -19,6 +20,7 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.scaling import scales_for
 from hcvopt.solvers.selection.kinks.template import rewrite, template_of
 from hcvopt.solvers.selection.restatement import core_on, extended
+from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
 
 # A slack is this plus the kink's value over its size. It then lies from 1 to 3, so that the
@@ -56,7 +58,7 @@ def pairs_of(graph: Graph) -> Pairs:
         places,
         np.array([first.time or np.inf for first in firsts if first.kind == "terminal"]),
         np.array([ca.depends_on(first.right, graph.x) for first in firsts]),
-        Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [_branches(graph)]),
+        Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], [_branches(graph)]),
     )
 
 
@@ -64,14 +66,14 @@ def _branches(graph: Graph) -> ca.SX:
     return ca.vertcat(*(constraint.left for constraint in graph.constraints if constraint.kink))
 
 
-def sizes_of(core: Core, initial: InitialGuess) -> np.ndarray:
+def sizes_of(core: Core, initial: InitialGuess, path: Path) -> np.ndarray:
     """A natural size for each kink, also where the guess leaves both its branches at 0."""
-    core, path = core.with_decisions(initial.decisions), initial.path(core)
+    core = core.with_decisions(initial.decisions)
     scales, times = scales_for(core, path, initial, 1.0), path.edges
     given = arguments(core, times, path.states(times), path.controls(times).clip(*core.bounds))
     moves = np.concatenate([scales.states, scales.controls, scales.decisions])
     (spans,) = _spans(core.graph, core.derivation)(*given, moves)
-    sizes = np.nan_to_num(spans, posinf=0).reshape(len(times), -1, 2).max(axis=(0, 2))
+    sizes = np.where(spans < np.inf, spans, 0.0).reshape(len(times), -1, 2).max(axis=(0, 2))
     return np.where(sizes > 0, sizes, 1.0)
 
 
@@ -83,17 +85,17 @@ def _spans(graph: Graph, derivation: Derivation) -> Pointwise:
     variables = ca.vertcat(graph.x, graph.u, *decisions)
     moves = ca.SX.sym("move", variables.numel())
     spans = ca.fmax(ca.fabs(branches), ca.fabs(ca.jacobian(branches, variables)) @ moves)
-    return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p, moves], [spans])
+    return Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p, moves], [spans])
 
 
 def with_slacks(core: Core, given: Constants, decisions: np.ndarray) -> Core:
     """At these decisions: the core's own, then those that the restatement adds."""
     graph, (low, high) = _smooth(core.graph, core.derivation), core.bounds
-    own, added = np.split(decisions, [len(core.decisions)])
-    constants = np.concatenate([np.ravel(part) for part in given])
+    own, added = decisions[: len(core.decisions)], decisions[len(core.decisions) :]
+    constants = np.concatenate(given, axis=None)
     smooth = core_on(core.with_decisions(own), graph, constants, added, -np.inf, np.inf)
     unbounded = np.full(len(graph.controls) - len(low), np.inf)
-    bounds = np.append(low, -unbounded), np.append(high, unbounded)
+    bounds = np.concatenate([low, -unbounded]), np.concatenate([high, unbounded])
     return smooth._replace(bounds=bounds, cache=core.cache.setdefault(graph, {}))
 
 

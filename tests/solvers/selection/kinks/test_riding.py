@@ -143,6 +143,7 @@ def test_a_limit_holds_while_the_formulas_are_tried_as_written():
         ("-u*min(t, 0.5)", 0, 0),
         ("-u*max(x, 0)", 1, 0),
         ("-min(u, 50)", 1, 0),
+        ("9*u*x - max(x - 2, 0)", 1, 1),
         ("-min(u, x) - 0.1*min(u, x)", 1, 1),
     ],
 )
