@@ -4,7 +4,7 @@ from math import inf
 from typing import Any
 
 from hcvopt_kernels.descent import Search
-from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, zeros_like
+from hcvopt_kernels.lanes import anywhere, clipped, kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.layout import RESPONSES
 from hcvopt_kernels.memory import call, doubles, integers
 from hcvopt_kernels.rk4 import COST, Passes, clock_at, finish
@@ -42,7 +42,7 @@ def kink_error(model: Any, mesh: Any, search: Search) -> Any:
             turn = search.gradient[first] * (weight / limits[3 * first + 2])
             turn -= search.gradient[last] * (weight / limits[3 * last + 2])
             total += abs((u[first] - 2.0 * u[middle] + u[last]) * turn)
-    return 0.125 * total
+    return 0.25 * total
 
 
 @kernel
@@ -96,7 +96,7 @@ def respond(model: Any, mesh: Any, work: Passes, step: int, trial: Any, kept: in
         low, high = bounds_of(mesh, j)
         stiffness = larger(slopes[m + j], abs(slopes[j]) / (high - low)) + 1e-300
         if j != kept:
-            trial[j] = smaller(high, larger(low, trial[j] - slopes[j] / stiffness))
+            trial[j] = clipped(trial[j] - slopes[j] / stiffness, low, high)
 
 
 @kernel
@@ -121,7 +121,7 @@ def shortfall(model: Any, mesh: Any, sweep: Any, work: Passes, search: Search) -
             rules, moved = doubles(sweep.probes, 2 * probe * m), -1
             for j in range(m):
                 low, high = bounds_of(mesh, j)
-                trial[j] = smaller(high, larger(low, control[j] * rules[2 * j] + rules[2 * j + 1]))
+                trial[j] = clipped(control[j] * rules[2 * j] + rules[2 * j + 1], low, high)
                 moved = j if rules[2 * j] == 0.0 else moved
             best = smaller(hamiltonian(model, mesh, work, step, trial, trial + m), best)
             for response in range(RESPONSES if probe < sweep.descents else 0):

@@ -38,13 +38,13 @@ def descend_constrained(
 ) -> Any:
     """As `descend`, and update the multipliers until the constraints hold.
 
-    Returns the gap, which includes the price of what is still violated, the count of passes,
-    the worst violation relative to its constraint's size, and the hardness.
+    Returns the gap, which includes the price of what is still violated, the gain that is left,
+    the count of passes, the worst violation relative to its constraint's size, and the hardness.
     """
     count, zero = model.constraints, zeros_like(work.outcome)
     penalties, excesses = work.prices + count, work.outcome + VIOLATIONS
     ranges = search.history + 2 * sweep.memory * mesh.variables
-    gap, passes, worst, firmness = zero, zero, zero, zero + FIRMER
+    gap, left, passes, worst, firmness = zero, zero, zero, zero, zero + FIRMER
     hardness = goal.hardness
     for i in range(count):
         ranges[i] = 0.0
@@ -56,7 +56,9 @@ def descend_constrained(
             size = larger(abs(work.outcome[COST]), goal.floor)
             _set_penalties(count, work.prices, ranges, size, firmness)
             forward(model, mesh, work, search.variables)
-        inner_gap, inner_passes, seen = descend(model, mesh, sweep, work, search, active, goal)
+        found = descend(model, mesh, sweep, work, search, active, goal)
+        inner_gap, inner_left, inner_passes, seen = found
+        left = where(active, inner_left, left)
         passes, hardness = passes + inner_passes, where(active, seen, hardness)
         violation, price = _update_multipliers(count, work.prices, ranges, excesses, active)
         size = larger(abs(work.outcome[COST]), goal.floor)
@@ -65,4 +67,4 @@ def descend_constrained(
         active &= unmet & (firmness < FIRMEST) & (passes < sweep.max_passes)
         if not anywhere(active):
             break
-    return gap, passes, worst, hardness
+    return gap, left, passes, worst, hardness

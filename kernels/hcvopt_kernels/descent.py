@@ -8,7 +8,16 @@ L-BFGS method, which learns the rest of the curvature, under a line search.
 from math import inf
 from typing import Any, NamedTuple
 
-from hcvopt_kernels.lanes import anywhere, kernel, larger, rough_power, smaller, where, zeros_like
+from hcvopt_kernels.lanes import (
+    anywhere,
+    clipped,
+    kernel,
+    larger,
+    rough_power,
+    smaller,
+    where,
+    zeros_like,
+)
 from hcvopt_kernels.memory import doubles, integers
 from hcvopt_kernels.rk4 import COST, MERIT, Passes, backward, forward, step_off_bounds
 
@@ -28,7 +37,7 @@ class Search(NamedTuple):
     mobility: Any  # the inverse of the curvature, made safe
     free: Any  # 1, or 0 for a variable pressed against a bound
     direction: Any
-    onward: Any  # the step that was not worth a pass, which the next mesh takes for nothing
+    onward: Any  # where the step that was not worth a pass would lead, were there no bounds
     factors: Any  # (memory, 2)
     history: Any  # (memory, 2, variables) past steps and the changes of gradient along them
 
@@ -43,17 +52,17 @@ class Goal(NamedTuple):
 
 
 @kernel
-def allot_search(mesh: Any, memory: int, space: Any) -> Search:
+def allot_search(mesh: Any, memory: int, space: Any, onward: Any) -> Search:
     n = mesh.variables
     return Search(
         space, space + n, space + 2 * n, space + 3 * n, space + 4 * n, space + 5 * n,
-        space + 6 * n, space + 7 * n, space + 8 * n, space + (8 * n + 2 * memory),
+        space + 6 * n, onward, space + 7 * n, space + (7 * n + 2 * memory),
     )  # fmt: skip
 
 
 @kernel
 def assess(model: Any, mesh: Any, search: Search) -> Any:
-    """Set `mobility` and `free`. Return the gap: what minimising the Hamiltonian would gain."""
+    """Aim at the Hamiltonian's minimum, and return the gap: what going there would gain."""
     first, limits = integers(mesh.first, 0), doubles(mesh.limits, 0)
     gap = zeros_like(search.gradient)
     for j in range(model.controls):
@@ -80,7 +89,7 @@ def assess(model: Any, mesh: Any, search: Search) -> Any:
             jump = abs(slope) * mobility
             move = smaller(where(curved & (flat <= curvature), jump, reach), room)
             gap += move * (abs(slope) - 0.5 * move * where(curved, smaller(curvature, 1e150), 0.0))
-            search.mobility[i] = mobility
+            search.mobility[i], search.direction[i] = mobility, -slope * mobility
             search.free[i] = where(room <= smaller(jump, 1e-3 * reach), 0.0, 1.0)
     return gap
 
@@ -103,50 +112,53 @@ def hidden_gap(mesh: Any, search: Search) -> Any:
 
 @kernel
 def aim(mesh: Any, search: Search, memory: int, passes: int, age: Any, scale: Any) -> Any:
-    """Set `direction` by the two-loop recursion over the free variables.
+    """After `assess`: turn the `direction` of the free variables by the two-loop recursion.
 
     Each lane uses its `age` newest pairs. Returns the predicted gain and the updated `scale`,
     the ratio of the Hamiltonian's curvature to the curvature last seen.
     """
-    n, direction, free = mesh.variables, search.direction, search.free
+    n, draft, free, zero = mesh.variables, search.trial, search.free, zeros_like(search.trial)
     depth = min(passes, memory)
+    # One loop applies a pair and measures the next, as reading the arrays is most of the work.
+    last = search.history + (passes - 1) % memory * 2 * n
+    bend, along, spread = zero, zero, zero
     for i in range(n):
-        direction[i] = -search.gradient[i] * free[i]
+        change = last[n + i] = search.gradient[i] - last[n + i]
+        slope = draft[i] = search.gradient[i] * free[i]
+        bend += last[i] * change * free[i]
+        along += last[i] * slope
+        spread += change * change * free[i] * search.mobility[i]
+    usable = (age > 0.0) & (bend > 1e-300)
+    scale = smaller(where(usable, bend / spread, where(age > 0.0, 4.0 * scale, 1.0)), 1e4)
     for back in range(depth):
-        step = search.history + (passes - 1 - back) % memory * 2 * n
-        change = step + n
-        bend, along = zeros_like(step), zeros_like(step)
-        for i in range(n):
-            bend += step[i] * change[i] * free[i]
-            along += step[i] * direction[i]
-        usable = (age > back) & (bend > 1e-300)
-        inverse = where(usable, 1.0 / bend, 0.0)
-        along = along * inverse
-        search.factors[2 * back], search.factors[2 * back + 1] = inverse, along
-        if back == 0:
-            spread = zeros_like(step)
+        inverse = where((age > back) & (bend > 1e-300), 1.0 / bend, 0.0)
+        weight, bend, along = along * inverse, zero, zero
+        search.factors[2 * back], search.factors[2 * back + 1] = inverse, weight
+        if back + 1 < depth:
+            pair = search.history + (passes - 2 - back) % memory * 2 * n
             for i in range(n):
-                spread += change[i] * change[i] * free[i] * search.mobility[i]
-            scale = where(usable, bend / spread, where(age > 0.0, 4.0 * scale, 1.0))
-            scale = smaller(scale, 1e4)
+                slope = draft[i] = draft[i] - weight * last[n + i] * free[i]
+                bend += pair[i] * pair[n + i] * free[i]
+                along += pair[i] * slope
+            last = pair
+        else:
+            for i in range(n):
+                move = (draft[i] - weight * last[n + i] * free[i]) * (scale * search.mobility[i])
+                draft[i] = move
+                along += last[n + i] * move
+    for back in range(depth - 1, 0, -1):
+        weight, along = search.factors[2 * back + 1] - search.factors[2 * back] * along, zero
+        pair = search.history + (passes - back) % memory * 2 * n
         for i in range(n):
-            direction[i] -= along * change[i] * free[i]
+            move = draft[i] = draft[i] + weight * last[i] * free[i]
+            along += pair[n + i] * move
+        last = pair
+    weight, gain = search.factors[1] - search.factors[0] * along, zero
     for i in range(n):
-        direction[i] *= scale * search.mobility[i]
-    for back in range(depth - 1, -1, -1):
-        step = search.history + (passes - 1 - back) % memory * 2 * n
-        change = step + n
-        along = zeros_like(step)
-        for i in range(n):
-            along += change[i] * direction[i]
-        along = search.factors[2 * back + 1] - search.factors[2 * back] * along
-        for i in range(n):
-            direction[i] += along * step[i] * free[i]
-    gain = zeros_like(direction)
-    for i in range(n):
-        gain -= 0.5 * search.gradient[i] * direction[i]
-        direction[i] -= search.gradient[i] * search.mobility[i] * (1.0 - free[i])
-    return gain, scale
+        move = draft[i] + weight * last[i] * free[i]
+        gain += search.gradient[i] * move
+        search.direction[i] = where(free[i] > 0.0, -move, search.direction[i])
+    return 0.5 * gain, scale
 
 
 @kernel
@@ -155,9 +167,7 @@ def place_trial(mesh: Any, search: Search, length: Any) -> Any:
     limits, change = doubles(mesh.limits, 0), zeros_like(search.trial)
     for i in range(mesh.variables):
         value = search.variables[i]
-        moved = smaller(
-            limits[3 * i + 1], larger(limits[3 * i], value + length * search.direction[i])
-        )
+        moved = clipped(value + length * search.direction[i], limits[3 * i], limits[3 * i + 1])
         moved = where(length > 0.0, moved, value)
         search.trial[i] = moved
         change += search.gradient[i] * (moved - value)
@@ -191,38 +201,40 @@ def descend(
 ) -> Any:
     """After `forward`, improve the active lanes until their gap meets the target, or they stall.
 
-    Returns each lane's gap, its count of passes and its hardness.
+    Returns each lane's gap, the likeliest gain that is left, its count of passes and its hardness.
     """
     n, zero = mesh.variables, zeros_like(search.trial)
     gap, best_gap, scale = zero + inf, zero + inf, zero + 1.0
-    passes, age, idle, hardness = zero, zero, zero, goal.hardness
+    left, passes, age, idle, hardness = zero, zero, zero, zero, goal.hardness
+    stuck, limits = zero > 0.0, doubles(mesh.limits, 0)
     for count in range(sweep.max_passes):
         if sweep.bent:
             step_off_bounds(model, mesh, work)
         backward(model, mesh, work, search.gradient, search.curvature)
+        gain = local_gap = assess(model, mesh, search)
+        if count > 0 and sweep.relaxation == 0.0:
+            gain, scale = aim(mesh, search, sweep.memory, count, age, scale)
         if count > 0:
-            change = search.history + ((count - 1) % sweep.memory * 2 + 1) * n
-            for i in range(n):
-                change[i] = search.gradient[i] - change[i]
-        local_gap = assess(model, mesh, search)
-        depth = 0 if sweep.relaxation > 0.0 else count
-        gain, scale = aim(mesh, search, sweep.memory, depth, age, scale)
-        # The learnt curvature may reveal a larger gap, but is noise once the local one is minute.
-        if count > 0:
+            # Learnt curvature may reveal a larger gap, but is noise once the local one is minute.
             hardness = where(active, smaller(larger(gain / local_gap, 1.0), 100.0), hardness)
         hidden = hidden_gap(mesh, search) if sweep.bent else zero
         gap = where(active, hardness * local_gap + hidden, gap)
+        left = where(active, clipped(gain, 0.0, 100.0 * local_gap), left)
         passes += where(active, 1.0, 0.0)
         idle = where(gap < 0.9 * best_gap, 0.0, idle + 1.0)
         best_gap = smaller(gap, best_gap)
         size, merit = larger(abs(work.outcome[COST]), goal.floor), work.outcome[MERIT]
-        met = active & (gap <= larger(goal.enough, sweep.target * size))
-        if count == 0 or anywhere(met):
+        met = gap <= larger(goal.enough, sweep.target * size)
+        going = ~met & (gap < inf) & (idle < PATIENCE) & (work.outcome[COST] >= goal.runaway)
+        going &= ~stuck & (count < sweep.max_passes - 1)
+        if anywhere(active & ~going):
             for i in range(n):
-                earlier = where(active, 0.0, search.onward[i])
-                search.onward[i] = where(met, search.direction[i], earlier)
-        active &= ~met & (gap < inf) & (idle < PATIENCE) & (work.outcome[COST] >= goal.runaway)
-        if not anywhere(active) or count == sweep.max_passes - 1:
+                onward = search.variables[i] + where(met, search.direction[i], 0.0)
+                if sweep.curved:  # A control may jump, and must not be carried past its bound then.
+                    onward = clipped(onward, limits[3 * i], limits[3 * i + 1])
+                search.onward[i] = where(active, onward, search.onward[i])
+        active &= going
+        if not anywhere(active):
             break
 
         noise = ROUNDING * (size + abs(merit))
@@ -231,14 +243,14 @@ def descend(
             idle = zero
         else:
             moved = line_search(model, mesh, work, search, active, noise) > 0.0
-            active &= moved | (age > 0.0)
+            stuck = ~moved & (age <= 0.0)
             age = where(moved, age + 1.0, 0.0)
             idle = where(work.outcome[MERIT] < merit - 10.0 * noise, 0.0, idle)
         step = search.history + count % sweep.memory * 2 * n
         for i in range(n):
             step[i], step[n + i] = search.trial[i] - search.variables[i], search.gradient[i]
             search.variables[i] = search.trial[i]
-    return gap, passes, hardness
+    return gap, left, passes, hardness
 
 
 @kernel
@@ -248,6 +260,6 @@ def textbook_step(model: Any, mesh: Any, work: Passes, search: Search, weight: A
     for i in range(mesh.variables):
         value = search.variables[i]
         best = value - search.gradient[i] / larger(search.curvature[i], 1e-300)
-        search.direction[i] = smaller(limits[3 * i + 1], larger(limits[3 * i], best)) - value
+        search.direction[i] = clipped(best, limits[3 * i], limits[3 * i + 1]) - value
     place_trial(mesh, search, weight)
     forward(model, mesh, work, search.trial)

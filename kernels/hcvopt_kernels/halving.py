@@ -14,9 +14,12 @@ SETTLED = 5e-4
 SLOWEST_FALL, FASTEST_FALL = 11.0, 24.0
 
 
-def fourth_order_error(before: Any, change: Any) -> Any:
-    """Exact fourth order would leave a fifteenth of the last change. NaN if `change` is."""
-    return larger(change, before * (1 / FASTEST_FALL)) * (1 / 6) + 0.0 * change
+def extrapolated_error(before: Any, change: Any) -> Any:
+    """What may be left once a fifteenth of `change` is added again. Both changes have signs.
+
+    Exact fourth order would leave nothing. NaN if either change is.
+    """
+    return larger(abs(change) * (1 / 20), abs(change - before * (1 / 16)) * (1 / 5))
 
 
 def second_order_error(before: Any, change: Any) -> Any:

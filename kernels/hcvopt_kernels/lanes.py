@@ -131,6 +131,10 @@ def _define(functions: list[Any], takes: list[type], gives: Any, emit: Callable[
             lower_builtin(function, scalar, takes[1])(lower)
 
 
+def clipped(value: Any, low: Any, high: Any) -> Any:
+    """Lane by lane, the value or the bound that it passes. A NaN survives."""
+
+
 def anywhere(mask: Any) -> Any:
     """Whether the mask holds in some lane."""
 
@@ -142,6 +146,10 @@ def rough_power(base: Any, exponent: Any) -> Any:
 def _any(builder: Any, mask: Any) -> Any:
     bits = ir.IntType(getattr(mask.type, "count", 1))
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+
+def _clipped(builder: Any, value: Any, low: Any, high: Any) -> Any:
+    return _choice("<")(builder, high, _choice(">")(builder, low, value))
 
 
 def _rough_power(builder: Any, base: Any, exponent: Any) -> Any:
@@ -175,6 +183,7 @@ _define([operator.gt], _PAIR, Mask, _comparison(">"))
 _define([operator.ge], _PAIR, Mask, _comparison(">="))
 _define([larger], _PAIR, Lanes, _choice(">"))
 _define([smaller], _PAIR, Lanes, _choice("<"))
+_define([clipped], [Lanes] * 3, Lanes, _clipped)
 _define([rough_power], _PAIR, Lanes, _rough_power)
 _define([operator.neg], [Lanes], Lanes, ir.IRBuilder.fneg)
 _define([abs], [Lanes], Lanes, lambda builder, a: llvm_math(builder, "fabs", a))

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from hcvopt_kernels.lanes import inlined, kernel, larger, smaller, width_of
+from hcvopt_kernels.lanes import clipped, inlined, kernel, width_of
 from hcvopt_kernels.memory import call, copy, doubles, integers, load_lanes, store_lanes
 
 # A row of `outcome`: the cost to minimise, that cost with the constraints' terms, their values.
@@ -80,12 +80,12 @@ def forward(model: Any, mesh: Any, work: Passes, variables: Any) -> Any:
     n, m, size = model.states, model.controls, model.states + model.sums
     index, advance = integers(mesh.index, 0), model.advance_step
     clock, tick = mesh.clock, 4 * (3 + model.inputs)
-    for slot in range(3 * mesh.steps * m):
-        work.controls[slot] = variables[index[slot]]
     copy(work.constants, work.nodes, n)
     for i in range(n, size):
         work.nodes[i] = 0.0
     for step in range(mesh.steps):
+        for slot in range(3 * step * m, 3 * (step + 1) * m):
+            work.controls[slot] = variables[index[slot]]
         if advance == 0:
             advance_by_stages(model, mesh, work, step)
             continue
@@ -156,9 +156,7 @@ def step_off_bounds(model: Any, mesh: Any, work: Passes) -> None:
     for slot in range(3 * mesh.steps * model.controls):
         limits = doubles(mesh.limits, 3 * index[slot])
         hair = 1e-12 * min(limits[1] - limits[0], 1.0)
-        work.controls[slot] = smaller(
-            limits[1] - hair, larger(limits[0] + hair, work.controls[slot])
-        )
+        work.controls[slot] = clipped(work.controls[slot], limits[0] + hair, limits[1] - hair)
 
 
 @kernel

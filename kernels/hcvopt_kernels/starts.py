@@ -5,7 +5,7 @@ from typing import Any
 
 from hcvopt_kernels.checks import turnover
 from hcvopt_kernels.halving import SETTLED
-from hcvopt_kernels.lanes import kernel, larger, smaller, where, zeros_like
+from hcvopt_kernels.lanes import clipped, kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.memory import copy, doubles, integers, mesh_at
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
 
@@ -24,16 +24,11 @@ def take_warm(model: Any, meshes: int, sweep: Any, work: Any, variables: Any, sp
 
 
 @kernel
-def step_onward(mesh: Any, search: Any, values: Any) -> None:
-    """Set `values` to where the descent would have gone next."""
-    for i in range(mesh.variables):
-        limits, moved = doubles(mesh.limits, 3 * i), search.variables[i] + search.onward[i]
-        values[i] = smaller(limits[1], larger(limits[0], moved))
-
-
-@kernel
 def prolong(model: Any, coarse: Any, values: Any, fine: Any, variables: Any) -> None:
-    """Carry controls to the bisected mesh, along the parabola through each step's three values."""
+    """Carry controls to the bisected mesh, along the parabola through each step's three values.
+
+    Those may lie beyond the bounds. Clipping last puts each kink where the finer mesh would.
+    """
     m, limits = model.controls, doubles(fine.limits, 0)
     for step in range(coarse.steps):
         for j in range(m):
@@ -42,13 +37,17 @@ def prolong(model: Any, coarse: Any, values: Any, fine: Any, variables: Any) -> 
                 integers(fine.index, 6 * step * m + j),
             )
             start, middle, end = values[old[0]], values[old[m]], values[old[2 * m]]
-            low, high = limits[3 * new[0]], limits[3 * new[0] + 1]
+            least, most = limits[3 * new[0]], limits[3 * new[0] + 1]
+            # Where all three pass one bound, so does all that lies between them.
+            low = where(smaller(smaller(start, middle), end) >= most, most, least)
+            high = where(larger(larger(start, middle), end) <= least, least, most)
             early = middle + 0.375 * (start - middle) - 0.125 * (end - middle)
             late = middle + 0.375 * (end - middle) - 0.125 * (start - middle)
-            variables[new[0]], variables[new[5 * m]] = start, end
-            variables[new[2 * m]], variables[new[3 * m]] = middle, middle
-            variables[new[m]] = smaller(high, larger(low, early))
-            variables[new[4 * m]] = smaller(high, larger(low, late))
+            variables[new[0]] = clipped(start, low, high)
+            variables[new[m]] = clipped(early, low, high)
+            variables[new[2 * m]] = variables[new[3 * m]] = clipped(middle, low, high)
+            variables[new[4 * m]] = clipped(late, low, high)
+            variables[new[5 * m]] = clipped(end, low, high)
 
 
 @kernel

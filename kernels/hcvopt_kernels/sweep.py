@@ -10,7 +10,7 @@ from hcvopt_kernels.halving import (
     FASTEST_FALL,
     SETTLED,
     SLOWEST_FALL,
-    fourth_order_error,
+    extrapolated_error,
     second_order_error,
 )
 from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, width_of, zeros_like
@@ -28,7 +28,7 @@ from hcvopt_kernels.layout import (
 from hcvopt_kernels.memory import call, copy, load_lanes, mesh_at, store_lanes
 from hcvopt_kernels.rk4 import COST, allot_passes, forward
 from hcvopt_kernels.signs import negative_among
-from hcvopt_kernels.starts import hold, prolong, step_onward, take_warm, try_constants
+from hcvopt_kernels.starts import hold, prolong, take_warm, try_constants
 
 CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
     float, list(Status)[:6]
@@ -36,8 +36,13 @@ CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
 MAX_DRIFT = 0.01
 # On its first mesh, a descent stops once it has gained so many times what seemed at stake.
 RUNAWAY = 10.0
+# The first mesh only gives the second a start, so it is left in so many times the haste.
+FIRST_HASTE = 5.0
+# A policy from the last mesh errs in ripples that the states hardly feel. So a Hamiltonian of
+# parabolas says well what is left to gain, and only this share of that is in doubt.
+DOUBT = 0.25
 
-_fourth_order_error, _second_order_error = kernel(fourth_order_error), kernel(second_order_error)
+_extrapolated_error, _second_order_error = kernel(extrapolated_error), kernel(second_order_error)
 
 
 @kernel
@@ -98,7 +103,7 @@ def run(
             work.prices[i] = 0.0
         active = zero < 1.0
         started = active & (sweep.warm != 0)
-        constant_cost, value, change = zero + inf, zero + nan, zero + nan
+        constant_cost, value, rise = zero + inf, zero + nan, zero + nan
         floor, passes, misses, hardness = zero, zero, zero, zero + 1.0
         for level in range(sweep.first_level, sweep.levels):
             mesh, last = mesh_at(meshes, level), level == sweep.levels - 1
@@ -112,7 +117,7 @@ def run(
                 continue
 
             work = allot_passes(model, mesh, space)
-            search = allot_search(mesh, sweep.memory, work.end)
+            search = allot_search(mesh, sweep.memory, work.end, kept)
             if level == sweep.first_level and sweep.warm != 0:
                 take_warm(model, meshes, sweep, work, search.variables, kept)
             elif anywhere(active & started):
@@ -133,27 +138,31 @@ def run(
             # There is little use in a gap far below the error of the mesh.
             roughness = where(fresh, roughness, larger(abs(cost - value), 0.0))
             enough = sweep.haste * smaller(roughness, SETTLED * abs(cost))
+            enough = where(fresh, FIRST_HASTE * enough, enough)
+            doubt = where(
+                ~fresh & (sweep.haste > 0.0 and not sweep.curved), DOUBT * hardness, hardness
+            )
             stake = turnover(model, mesh, work)
             runaway = where(fresh, cost - RUNAWAY * (abs(cost) + stake), -inf)
-            goal = Goal(larger(1e-5 * stake, floor), enough, runaway, hardness)
-            gap, used, violation, hardness = descend_constrained(
+            goal = Goal(larger(1e-5 * stake, floor), enough, runaway, doubt)
+            gap, left, used, violation, seen = descend_constrained(
                 model, mesh, sweep, work, search, active & started, goal
             )
-            passes += used
+            passes, hardness = passes + used, where(used > 1.0, seen, hardness)
             cost = work.outcome[COST]
             size = larger(abs(cost), larger(1e-5 * turnover(model, mesh, work), floor)) + 1e-300
 
-            before, change = change, abs(cost - gap - value)
-            value = where(started, cost - gap, nan)
-            mesh_error = _fourth_order_error(before, change)
+            earlier, rise = rise, cost - left - value
+            value = where(started, cost - left, nan)
+            mesh_error = _extrapolated_error(earlier, rise)
             if sweep.kinked != 0:
-                mesh_error = larger(mesh_error, crossing_error(before, change, roughness))
+                mesh_error = larger(mesh_error, crossing_error(abs(earlier), abs(rise), roughness))
             kinks = kink_error(model, mesh, search)
             error = (mesh_error + kinks + 4.0 * gap) / size
             steady = drift(model, mesh, work, finals) <= MAX_DRIFT * n
             if gradients != 0 and not last:
                 # A gradient feels a misplaced kink at first order, and the objective at second.
-                steady &= 16.0 * kinks <= sweep.tol * size
+                steady &= 8.0 * kinks <= sweep.tol * size
             status = where((error <= sweep.tol) & steady, CONVERGED, UNRESOLVED)
             status = where(gap <= larger(enough, 0.2 * sweep.tol * size), status, NOT_CONVERGED)
             status = where(violation <= sweep.tol, status, INFEASIBLE)
@@ -168,7 +177,8 @@ def run(
 
             if anywhere(done):
                 chosen[0] = where(done, 1.0, 0.0)
-                result[OBJECTIVE], result[ERROR], result[GAP] = cost, error + 1e-15, gap
+                result[OBJECTIVE] = value + where(abs(rise) < inf, rise * (1 / 15), 0.0)
+                result[ERROR], result[GAP] = error + 1e-15, gap
                 result[STATUS], result[PASSES], result[LEVEL] = status, passes, level
                 result[NEGATIVE] = negative_among(work.nodes, mesh.steps + 1, n + model.sums, n)
                 lanes = chosen, first, count
@@ -176,4 +186,3 @@ def run(
             active &= ~done
             if not anywhere(active):
                 break
-            step_onward(mesh, search, kept)

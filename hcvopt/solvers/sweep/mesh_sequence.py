@@ -19,7 +19,7 @@ from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import ERROR, LEVEL, NEGATIVE, OBJECTIVE, PASSES, RESULT_SIZE, STATUS
 
 # The coarsest mesh. Its first steps are short, as a model seldom starts in balance.
-FIRST_EDGES = subdivided(np.array([0, 0.1, 0.35, 2 / 3, 1]), 4)
+FIRST_EDGES = np.arange(17).clip(max=7).cumsum() / 91
 LAST_STEPS, DISPLAY_STEPS = 1024, 256
 MEMORY, MAX_PASSES = 4, 60
 # The optimality gap to reach on each mesh, as a share of the tolerance or of the mesh's error.
