@@ -47,6 +47,10 @@ _CHUNK = 16 * LANES
 ADVICE = "Loosen tol, or hold the controls constant over periods."
 
 
+class _RunawayError(Exception):
+    """One policy seems to beat the scenarios' own optima by far, so the mesh is too coarse."""
+
+
 class Candidate(NamedTuple):
     """A policy for all scenarios, its mean cost, and the error of that."""
 
@@ -91,16 +95,25 @@ class Ensemble:
             # A policy fitted to the errors of too coarse a mesh would mislead the finer ones.
             if not abs(cost - check) <= SETTLED * size:
                 continue
-            variables, cost = self._constrained(level, level.variables_of(policy), size)
-            while (flipped := self._flipped(level, variables, size)) is not None:
-                variables, after = self._constrained(level, flipped, size)
-                cost, gain = after, cost - after
-                if gain <= 0:
-                    break
+            try:
+                variables, cost = self._optimum(level, level.variables_of(policy), size)
+            except _RunawayError:
+                continue
             policy, costs = level.controls_of(variables, self.rows[0, -1]), [*costs, cost]
             if len(costs) > 2:
                 error = second_order_error(*np.abs(np.diff(costs[-3:])))
                 yield Candidate(policy, np.empty(0), cost, float(error))
+
+    def _optimum(
+        self, level: Discretisation, variables: np.ndarray, size: float
+    ) -> tuple[np.ndarray, float]:
+        variables, cost = self._constrained(level, variables, size)
+        while (flipped := self._flipped(level, variables, size)) is not None:
+            variables, after = self._constrained(level, flipped, size)
+            cost, gain = after, cost - after
+            if gain <= 0:
+                break
+        return variables, cost
 
     def _first_mesh(self) -> Mesh:
         groups = alike_in_time(self.core, self.rows, False)
@@ -221,6 +234,8 @@ class Ensemble:
                 counted, charge = self._augmented(excesses)
                 cost += charge
                 gradient = self._mean(level, trial, self._prices + penalties * counted).gradient
+            elif -np.inf < cost < -2 * size:
+                raise _RunawayError
             if not np.isfinite(cost + gradient.sum()):
                 return ceiling, np.zeros_like(scaled)  # SciPy backs away from a finite wall only.
             ceiling = min(ceiling, cost / size + 1)
