@@ -94,6 +94,8 @@ class Emitter:
             return llvm_math(builder, _INTRINSICS[operation], *operands)
         if operation == "exp" and self.width > 1:
             return self.exponential(a)
+        if operation == "log" and self.width > 1:
+            return self.logarithm(a)
         if operation in ("sin", "cos") and self.width > 1:
             return self.wave(operation, a)
         composed: dict[str, Callable[[], Any]] = {
@@ -143,6 +145,31 @@ class Emitter:
         for arm in arms:
             result.add_incoming(*arm)
         return result
+
+    def logarithm(self, x: Any) -> Any:
+        """log in all lanes at once, to an ulp or two: every barrier calls it."""
+        builder, apply, number = self.builder, self.apply, self.number
+        whole = vector(_INDEX, self.width)
+        # The mantissa is to lie between the square roots of a half and of two.
+        large = apply("mul", x, number(2.0**54))
+        tiny = builder.fcmp_ordered("<", x, number(2.0**-1000))
+        bits = builder.bitcast(builder.select(tiny, large, x), whole)
+        root = ir.Constant(whole, int(np.sqrt(0.5).view(np.int64)))
+        power = builder.ashr(builder.sub(bits, root), ir.Constant(whole, 52))
+        mantissa = builder.sub(bits, builder.shl(power, ir.Constant(whole, 52)))
+        rest = apply("sub", builder.bitcast(mantissa, self.lanes), number(1))
+        ratio = apply("div", rest, apply("add", rest, number(2)))
+        square, series = apply("sq", ratio), number(2 / 21)
+        for odd in range(19, 0, -2):
+            series = apply("add", apply("mul", series, square), number(2 / odd))
+        twos = builder.sitofp(builder.trunc(power, vector(ir.IntType(32), self.width)), self.lanes)
+        twos = apply("sub", twos, builder.select(tiny, number(54), number(0)))
+        result = apply("add", apply("mul", twos, number(math.log(2))), apply("mul", ratio, series))
+        for symbol, limit, value in ("<", 0, math.nan), ("==", 0, -math.inf):
+            result = builder.select(
+                builder.fcmp_ordered(symbol, x, number(limit)), number(value), result
+            )
+        return builder.select(builder.fcmp_ordered("<", x, number(math.inf)), result, x)
 
     def exponential(self, x: Any) -> Any:
         """exp in all lanes at once, to an ulp or two: every discounted cost calls it."""

@@ -218,14 +218,13 @@ def start(program: Any, search: Any, space: Any) -> None:
     cells = WIDTH * program.blocks
     for table, region, size in (
         (program.given_data, program.data, POINTS * program.data_size),
-        (program.given_keep, program.keep, program.states),
+        (program.given_keep, program.keep, program.variables),
         (program.given_points, program.iterate, POINTS * program.point_size),
     ):
         for block in range(program.blocks):
             load_lanes(table, WIDTH * block, cells, size, space + (region + block * size))
-    stage = (program.columns + program.states) * program.chunks
-    for i in range(stage):
-        space[program.stages + (cells + 1) * stage + i] = 0.0
+    for i in range((cells + 2) * program.stage_size):
+        space[program.stages + i] = 0.0
     settle(program, search, space)
     remember(program, space)
     search.reach, search.first_residual = _FIRST_REACH, max(1.0, search.residual)

@@ -17,11 +17,20 @@ from hcvopt_kernels.condensing import (
     local_model,
     maps_of,
     solve_transposed,
+    triple,
 )
 from hcvopt_kernels.lanes import kernel, zeros_like
 from hcvopt_kernels.memory import call, doubles, integers
 from hcvopt_kernels.newton_layout import POINTS, SUMS, TALLIES, WIDTH, Direction, Outcome
-from hcvopt_kernels.riccati import add_cost_to_go, advance, choose, gather, minimise, stage_at
+from hcvopt_kernels.riccati import (
+    add_cost_to_go,
+    advance,
+    choose,
+    leaving_of,
+    minimise,
+    scatter,
+    stage_at,
+)
 
 
 @kernel
@@ -48,35 +57,35 @@ def begin(program: Any, space: Any, iterate: Any) -> None:
 def state_start(program: Any, space: Any, start: Any) -> None:
     """The first stage: how the constants move the initial states, and bend the cost by that."""
     n, fixed, stride = program.states, program.fixed, program.chunks * WIDTH
-    for i in range((program.columns + n) * program.chunks):
+    for i in range(program.stage_size):
         start[i] = 0.0
-    slopes, entries = doubles(space + (program.origin + n), 0), doubles(start, 1 + n)
     for by in range(fixed):
-        for row in range(n + fixed):
-            target = program.columns + row if row < n else 1 + row
-            entries[target * stride + by] = slopes[(by * (n + fixed) + row) * WIDTH]
+        found = space + (program.origin + n + by * (n + fixed))
+        slopes, bends = doubles(leaving_of(program, start), 1 + n + by), doubles(start, 1 + n + by)
+        for state in range(n):
+            slopes[state * stride] = doubles(found + state, 0)[0]
+        for row in range(n, n + fixed):
+            bends[(1 + row) * stride] = doubles(found + row, 0)[0]
 
 
 @kernel
 def sweep_backward(program: Any, space: Any, iterate: Any) -> bool:
     """False if the Hessian is not positive on the steps that the equations allow."""
     constants, settings = space + program.constants, space + program.settings
-    cost = space + program.scratch
-    scratch = cost + program.columns**2
+    cost = scratch = space + program.scratch
     for block in range(program.blocks - 1, -1, -1):
         for point in range(POINTS):
             at = POINTS * block + point
             data = space + (program.data + at * program.data_size)
             here = iterate + at * program.point_size
-            local = local_model(program, space, block, point)
+            local = local_model(program, space, block) + point * program.local_size
             call(program.expand, (constants, settings, data, here, local))
         linearise(program, space, iterate, block)
-        factors, maps = factors_of(program, space, block), maps_of(program, space, block)
-        eliminate(factors, POINTS * program.states, maps, program.columns)
+        maps = maps_of(program, space, block)
+        eliminate(program, factors_of(program, space, block), maps)
         condense(program, space, block, cost)
-        for lane in range(WIDTH - 1, -1, -1):
-            stage = 1 + WIDTH * block + lane
-            gather(program, space, stage, cost, maps, lane)
+        scatter(program, space, block, cost, maps)
+        for stage in range(WIDTH * (block + 1), WIDTH * block, -1):
             add_cost_to_go(program, space, stage, scratch)
             if not minimise(program, space, stage):
                 return False
@@ -90,25 +99,30 @@ def sweep_backward(program: Any, space: Any, iterate: Any) -> bool:
 @kernel
 def recover(program: Any, space: Any, block: int, values: Any, costates: Any) -> None:
     """Each point's step and new multipliers, from its cell's values and the costates after it."""
-    n, variables, columns = program.states, program.variables, program.columns
-    maps, pulls = maps_of(program, space, block), costates + n
-    pattern = integers(program.pattern, 2 * program.jacobian_size)
-    steps = space + (program.step + POINTS * block * program.point_size)
-    for point in range(POINTS):
-        step = steps + point * program.point_size
-        gradient = local_model(program, space, block, point)
-        for variable in range(variables):
-            row, total = maps + (POINTS * variable + point) * columns, zeros_like(space)
-            for a in range(columns):
-                total += row[a] * values[a]
-            step[variable], pulls[POINTS * variable + point] = total, gradient[variable]
-        hessian = gradient + (variables + program.jacobian_size)
-        for entry in range(program.hessian_size):
-            row_of, by = pattern[2 * entry], pattern[2 * entry + 1]
-            pulls[POINTS * row_of + point] += hessian[entry] * step[by]
+    n, variables, size = program.states, program.variables, program.point_size
+    pulls, local = costates + n, local_model(program, space, block)
+    steps = space + (program.step + POINTS * block * size)
+    for variable in range(variables):
+        span, own = integers(program.span, 2 * variable), pulls + POINTS * variable
+        column = maps_of(program, space, block) + POINTS * (variable * program.columns + span[0])
+        a = b = c = zeros_like(space)
+        for at in range(span[0], span[1]):
+            a, b, c = (
+                a + column[0] * values[at],
+                b + column[1] * values[at],
+                c + column[2] * values[at],
+            )
+            column = column + POINTS
+        steps[variable], steps[size + variable], steps[2 * size + variable] = a, b, c
+        own[0], own[1], own[2] = triple(local + variable, program.local_size)
+    for entry in range(variables + program.jacobian_size, program.local_size):
+        place = integers(program.pattern, 2 * (entry - variables))
+        for point in range(POINTS):
+            bend = local[point * program.local_size + entry]
+            pulls[POINTS * place[0] + point] += bend * steps[point * size + place[1]]
     for state in range(n):
         pulls[POINTS * (state + 1) - 1] += costates[state]
-    solve_transposed(factors_of(program, space, block), POINTS * n, pulls)
+    solve_transposed(program, factors_of(program, space, block), pulls)
     for point in range(POINTS):
         multipliers = steps + (point * program.point_size + variables + n)
         for state in range(n):
@@ -135,23 +149,23 @@ def newton_step(program: Any, space: Any) -> Direction:
         return Direction(nan, nan, nan, nan, nan, nan)
     constants, settings = space + program.constants, space + program.settings
     tallies = space + program.scratch
-    values = doubles(tallies + TALLIES, 0)
-    block_values = tallies + (TALLIES + program.chunks)
-    costates = block_values + columns
+    values, costates = tallies + TALLIES, tallies + (TALLIES + program.chunks)
+    in_lanes, numbers = costates + program.chunks, doubles(values, 0)
     for i in range(TALLIES + program.chunks):
         tallies[i] = 0.0
-    values[0], first = 1.0, int64(0)
-    choose(program, space, first, values)
-    advance(program, space, first, values, doubles(costates, 0))
+    numbers[0], first = 1.0, int64(0)
+    choose(program, space, first, numbers)
+    advance(program, space, first, values, costates)
     for block in range(program.blocks):
         for lane in range(WIDTH):
-            stage = 1 + WIDTH * block + lane
-            choose(program, space, stage, values)
-            home, own = integers(program.home, stage * columns), doubles(block_values, lane)
+            stage, own = 1 + WIDTH * block + lane, doubles(in_lanes, lane)
+            choose(program, space, stage, numbers)
             for a in range(columns):
-                own[a * WIDTH] = values[home[a]]
-            advance(program, space, stage, values, doubles(costates, lane))
-        recover(program, space, block, block_values, costates)
+                own[a * WIDTH] = numbers[a]
+            advance(program, space, stage, values, costates)
+            for state in range(program.states):
+                own[(columns + state) * WIDTH] = doubles(costates, 1)[state]
+        recover(program, space, block, in_lanes, in_lanes + columns)
         for at in range(POINTS * block, POINTS * (block + 1)):
             data = space + (program.data + at * program.data_size)
             here = iterate + at * program.point_size
@@ -190,7 +204,7 @@ def attempt(program: Any, space: Any) -> Outcome:
             lanes[0] = before[0] if block else doubles(space + (program.origin + state), 0)[0]
             for lane in range(1, WIDTH):
                 lanes[lane] = ends[lane - 1]
-            first = entering[0] * space[program.keep + block * n + state]
+            first = entering[0] * space[program.keep + block * program.variables + state]
             for point in range(POINTS):
                 slopes, slope = doubles(program.slopes, (1 + POINTS) * point), zeros_like(space)
                 for other in range(POINTS):

@@ -5,8 +5,9 @@ A point's `variables` are its states, then the constants and the controls. Its i
 the defects of its equations, their multipliers, and whatever else its routines keep there.
 
 A cell's step is a linear function of its `columns`: 1, the states that enter it, the constants,
-and the controls' values. A stage of the recursion is a cell, but for the first, which is the start,
-and the last, which is empty.
+the controls that are held in every cell, and the others' three values. The first few are carried
+from the stage before, and the rest are chosen. A stage of the recursion is a cell, but for the
+first, which is the start, and the last, which is empty.
 """
 
 from enum import IntEnum
@@ -28,35 +29,36 @@ _ROUTINES = "prepare begin expand complete attempt"
 # stage's matrix.
 _SIZES = (
     "states fixed variables rows columns chunks blocks "
-    "value_size point_size data_size jacobian_size hessian_size"
+    "value_size point_size data_size jacobian_size local_size stage_size tile_count"
 )
 # Addresses of plain arrays.
 #   slopes    (POINTS, 1 + POINTS) from a cell's entering state and points to its slopes
-#   pattern   (jacobian_size + hessian_size, 2) each nonzero's row and column
-_TABLES = "slopes pattern"
+#   pattern   (nonzeros, 2) the row and column of each, in the Jacobian and then in the Hessian
+#   tiles     (states, states) each tile's place among a cell's factors, row by row, or -1
+_TABLES = "slopes pattern tiles"
 # Where each array starts, in rows of lanes from the start of the workspace.
 #   settings  a Settings, in one row
 #   data      (blocks, POINTS, data_size)
-#   keep      (blocks, states) 0 where a state starts its cell afresh from zero, else 1
+#   keep      (blocks, variables) 0 if a state starts afresh from zero, or a control is held
 #   origin    (states * (1 + fixed) + fixed^2,) what `begin` gives, in the first lane
 #   iterate   (blocks, POINTS, point_size), as are `step`, `trial` and `earlier`
-#   local     (blocks, POINTS, variables + jacobian_size + hessian_size) a point's quadratic model
-#   factors   (blocks, POINTS * states, POINTS * states) LU factors of a cell's equations
-#   maps      (blocks, variables, POINTS, columns) each variable's step, from the columns
-#   stages    (stages, columns + states, chunks) a quadratic cost, then the states that leave
+#   local     (blocks, POINTS, local_size) a point's quadratic model
+#   factors   (blocks, tile_count, POINTS, POINTS) LU factors of a cell's equations
+#   maps      (blocks, variables, columns, POINTS) each variable's step, from the columns
+#   stages    (stages, WIDTH * chunks + states, chunks) a quadratic cost, then the states that leave
 #   filter    (MAX_ITERATIONS, 2) plain numbers: residuals and merits that a trial must beat
 _REGIONS = (
     "constants settings data keep origin iterate step trial earlier "
     "local factors maps stages filter scratch"
 )
 # Addresses of plain arrays, in which cells of no width fill the last block.
-#   column    (variables, POINTS) the column of each variable that is not a state
-#   home      (stages, columns) the column whose value each shares, often itself
-#   role      (stages, columns) a Role
-#   given_values (value_size,), given_data (cells, POINTS, data_size), given_keep (cells, states)
+#   span      (variables, 2) the first column that moves each variable, and the one after the last
+#   carried   (stages,) how many columns are
+#   used      (stages, columns) 1 for each of the rest that has an effect
+#   given_values (value_size,), given_data (cells, POINTS, data_size), given_keep (cells, variables)
 #   given_points, found_points and found_earlier (cells, POINTS, point_size)
 MESH_TABLES = (
-    "column home role given_values given_data given_keep given_points found_points found_earlier"
+    "span carried used given_values given_data given_keep given_points found_points found_earlier"
 )
 NEWTON = record(f"{_ROUTINES} {_SIZES} {_TABLES} {_REGIONS} {MESH_TABLES}")
 
@@ -66,12 +68,6 @@ SEARCH = record(
     "barrier last_barrier last_shift least_shift reach first_residual "
     "residual cost logarithms gap violation largest",
 )
-
-
-class Role(IntEnum):
-    UNUSED = 0
-    CARRIED = 1  # its value comes from an earlier stage
-    CHOSEN = 2  # in this stage
 
 
 class Ending(IntEnum):

@@ -6,9 +6,7 @@ Arrays have room for the cells of no width that fill the last block. See newton_
 from typing import NamedTuple
 
 from hcvopt_kernels.arrays import FlagMatrix, IndexMatrix, Indices, Matrix, Vector
-from hcvopt_kernels.newton_layout import POINTS, Data, Role
-
-UNUSED, CARRIED, CHOSEN = map(int, Role)
+from hcvopt_kernels.newton_layout import POINTS, Data
 
 
 class Cells(NamedTuple):
@@ -24,28 +22,28 @@ class Cells(NamedTuple):
 
 
 class Stages(NamedTuple):
-    column: IndexMatrix
-    home: IndexMatrix
-    role: IndexMatrix
+    span: IndexMatrix
+    carried: Indices
+    used: IndexMatrix
     keep: Matrix
 
 
-def lay_out(mesh: Cells, integrals: int, data: Data, stages: Stages) -> None:
-    """`data` is zero but for the clock of the real cells."""
+def lay_out(mesh: Cells, states: int, integrals: int, data: Data, stages: Stages) -> None:
+    """`data` is zero but for the clock. So many of the `states` accumulate `integrals`."""
     cells, keep = len(mesh.held), stages.keep
     for cell in range(len(keep)):
-        for state in range(keep.shape[1]):
-            keep[cell, state] = 1.0
+        for variable in range(keep.shape[1]):
+            keep[cell, variable] = 1.0
     for row in range(len(mesh.constraint)):
         if mesh.constraint[row] < integrals:
-            keep[mesh.first[row], keep.shape[1] - integrals + mesh.constraint[row]] = 0.0
+            keep[mesh.first[row], states - integrals + mesh.constraint[row]] = 0.0
     weigh_points(mesh, data)
     for cell in range(cells, len(keep)):
         for point in range(POINTS):
             for entry in range(data.clock.shape[2]):
                 data.clock[cell, point, entry] = data.clock[cells - 1, POINTS - 1, entry]
             data.clock[cell, point, 1] = 0.0
-    assign_columns(mesh, stages)
+    assign_columns(mesh, states, stages)
 
 
 def weigh_points(mesh: Cells, data: Data) -> None:
@@ -68,30 +66,29 @@ def weigh_points(mesh: Cells, data: Data) -> None:
     data.final[cells - 1, POINTS - 1, 0] = 1.0
 
 
-def assign_columns(mesh: Cells, stages: Stages) -> None:
+def assign_columns(mesh: Cells, states: int, stages: Stages) -> None:
     """A control that is held in every cell has one column, and any other has three."""
-    column, home, role = stages.column, stages.home, stages.role
-    (cells, m), n = mesh.held.shape, stages.keep.shape[1]
-    first = len(column) - m
-    for stage in range(len(home)):
-        for a in range(home.shape[1]):
-            given = CARRIED if stage else CHOSEN if a > n else UNUSED
-            home[stage, a], role[stage, a] = a, given if 0 < a <= first else UNUSED
+    span, carried, used = stages.span, stages.carried, stages.used
+    (cells, m), columns = mesh.held.shape, used.shape[1]
+    first = len(span) - m
     for variable in range(first):
-        for point in range(POINTS):
-            column[variable, point] = 1 + variable
-    start = 1 + first
+        span[variable, 0] = 0 if variable < states else 1 + variable
+        span[variable, 1] = columns if variable < states else 2 + variable
+    for stage in range(len(used)):
+        carried[stage] = 1 + (first if stage else states)
+        for a in range(columns):
+            used[stage, a] = a <= first
+    start, stop = 1 + first, columns
     for control in range(m):
-        count = 1
+        always, own = True, span[first + control]
         for cell in range(cells):
-            count = count if mesh.held[cell, control] else POINTS
-        for point in range(POINTS):
-            column[first + control, point] = start + point % count
+            always &= mesh.held[cell, control]
+        if always:
+            own[0], own[1], start = start, start + 1, start + 1
+        else:
+            own[0], own[1], stop = stop - POINTS, stop, stop - POINTS
         for cell in range(cells):
-            held = mesh.held[cell, control]
-            carried = held and cell > 0 and mesh.period[cell] == mesh.period[cell - 1]
-            for a in range(start, start + count):
-                tied = held and a > start
-                home[1 + cell, a] = start if tied else a
-                role[1 + cell, a] = CARRIED if carried else UNUSED if tied else CHOSEN
-        start += count
+            stages.keep[cell, first + control] = not mesh.held[cell, control]
+            carried[1 + cell] += always and cell > 0 and mesh.period[cell] == mesh.period[cell - 1]
+            for a in range(own[0], own[1]):
+                used[1 + cell, a] = a == own[0] or not mesh.held[cell, control]

@@ -179,7 +179,7 @@ def accumulate(defects: Cube, keep: Matrix, integrals: Matrix, first: int, varia
 
     `integrals` leads from the rates at a cell's points, times its width, to their integrals.
     """
-    for state in range(first, keep.shape[1]):
+    for state in range(first, defects.shape[2]):
         before = 0.0
         for cell in range(len(keep)):
             for point in range(POINTS):

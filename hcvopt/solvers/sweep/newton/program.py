@@ -53,17 +53,17 @@ class Program:
         table = np.zeros((padded, POINTS, sizes["data_size"]))
         self.data = Data(*[table[..., part] for part in model.data])
         self.data.clock[:cells], self.data.stretch[:cells] = clock
-        column = np.empty((sizes["variables"], POINTS), np.int64)
-        home, role = np.empty((2, padded + 2, columns), np.int64)
-        self.keep = np.empty((padded, n))
-        integrals = n - model.point.drops.stop + model.point.drops.start
-        _lay_out(mesh, integrals, self.data, Stages(column, home, role, self.keep))
+        self.keep = np.empty((padded, sizes["variables"]))
+        shapes = (sizes["variables"], 2), padded + 2, (padded + 2, columns)
+        span, carried, used = (np.empty(shape, np.int64) for shape in shapes)
+        stages = Stages(span, carried, used, self.keep)
+        _lay_out(mesh, n, model.integrals, self.data, stages)
 
         iterates = np.zeros((3, padded, POINTS, sizes["point_size"]))
         self.given, self.found, self.earlier = (
             Point(*[points[..., part] for part in model.point]) for points in iterates
         )
-        self._tables = column, home, role, values, table, self.keep, *iterates
+        self._tables = span, carried, used, values, table, self.keep, *iterates
         self._record = np.array([(*fields, *map(address, self._tables))], NEWTON)
         self._search = np.zeros(1, SEARCH)
         self.search = self._search[0]
@@ -107,24 +107,26 @@ def _laid_out(model: Model, blocks: int, columns: int) -> tuple[tuple[int, ...],
     """The fields of the record before the mesh's tables, and the rows of the workspace."""
     sizes, points, chunks = model.fields, blocks * POINTS, -(-columns // WIDTH)
     n, fixed, variables = sizes["states"], sizes["fixed"], sizes["variables"]
+    stage = (WIDTH * chunks + n) * chunks
     regions = {
         "constants": model.constants,
         "settings": 1,
         "data": points * sizes["data_size"],
-        "keep": blocks * n,
+        "keep": blocks * variables,
         "origin": n + fixed * (n + fixed),
         **dict.fromkeys(("iterate", "step", "trial", "earlier"), points * sizes["point_size"]),
-        "local": points * (variables + len(model.pattern)),
-        "factors": blocks * (POINTS * n) ** 2,
+        "local": points * sizes["local_size"],
+        "factors": blocks * POINTS**2 * sizes["tile_count"],
         "maps": points * variables * columns,
-        "stages": (blocks * WIDTH + 2) * (columns + n) * chunks,
+        "stages": (blocks * WIDTH + 2) * stage,
         "filter": 2 * MAX_ITERATIONS // WIDTH,
-        "scratch": (columns + POINTS * variables + chunks + 2) * (columns + 2) + TALLIES,
+        "scratch": (columns + 2 * WIDTH) ** 2 + TALLIES,
     }
     *starts, end = accumulate(regions.values(), initial=0)
     fields = sizes | dict(zip(regions, starts, strict=True))
-    fields |= {"columns": columns, "chunks": chunks, "blocks": blocks}
+    fields |= {"columns": columns, "chunks": chunks, "blocks": blocks, "stage_size": stage}
     fields |= {"slopes": address(_SLOPES), "pattern": address(model.pattern)}
+    fields["tiles"] = address(model.tiles)
     return tuple(
         fields[name] for name in NEWTON.names or () if name not in MESH_TABLES.split()
     ), end

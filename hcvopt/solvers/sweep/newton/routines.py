@@ -58,6 +58,8 @@ class Model:
     point: Point  # of slices
     data: Data  # likewise
     pattern: np.ndarray  # (nonzeros, 2) of the Jacobian, then of the Hessian
+    tiles: np.ndarray
+    integrals: int
 
 
 def _symbols(*sizes: int) -> list[ca.SX]:
@@ -266,6 +268,15 @@ def _nonzeros(matrix: ca.SX) -> tuple[ca.SX, np.ndarray]:
     return ca.vertcat(ca.SX(0, 1), *matrix.nonzeros()), pattern.copy()
 
 
+def _filled_in(pattern: np.ndarray, n: int) -> np.ndarray:
+    """Number the entries of the LU factors of a Jacobian's first `n` columns. The rest are -1."""
+    present = np.eye(n, dtype=bool)
+    present[tuple(pattern[pattern[:, 1] < n].T)] = True
+    for k in range(n):
+        present[k:, k:] |= np.outer(present[k:, k], present[k, k:])
+    return np.where(present, present.cumsum().reshape(n, n) - 1, -1)
+
+
 @per_graph
 def newton_model(graph: Graph, derived: Derivation, free: bool) -> Model:
     """`free` says that the horizon is."""
@@ -283,6 +294,7 @@ def newton_model(graph: Graph, derived: Derivation, free: bool) -> Model:
     }
     values = ca.vertcat(*formulas.values)
     fields, constants = compiled_routines(values, routines, WIDTH)
+    tiles = _filled_in(jacobian_pattern, point.defects.numel())
     fields |= {
         "states": point.defects.numel(),
         "fixed": formulas.constants.numel(),
@@ -292,7 +304,9 @@ def newton_model(graph: Graph, derived: Derivation, free: bool) -> Model:
         "point_size": given[2].numel(),
         "data_size": given[1].numel(),
         "jacobian_size": len(jacobian_pattern),
-        "hessian_size": len(hessian_pattern),
+        "local_size": gradient.numel() + jacobian.numel() + hessian.numel(),
+        "tile_count": int(tiles.max()) + 1,
     }
     pattern = np.concatenate([jacobian_pattern, hessian_pattern])
-    return Model(fields, constants, Point(*slices(point)), Data(*slices(formulas.data)), pattern)
+    parts = Point(*slices(point)), Data(*slices(formulas.data))
+    return Model(fields, constants, *parts, pattern, tiles, len(graph.of_kind("integral")))
