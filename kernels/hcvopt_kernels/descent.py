@@ -242,8 +242,9 @@ def descend(
             textbook_step(model, mesh, work, search, where(active, sweep.relaxation, 0.0))
             idle = zero
         else:
-            moved = line_search(model, mesh, work, search, active, noise) > 0.0
-            stuck = ~moved & (age <= 0.0)
+            length = line_search(model, mesh, work, search, active, noise)
+            moved = length > 0.0
+            stuck = ~moved & (age <= 0.0) | (length < sweep.least_step) & (age > 0.0)
             age = where(moved, age + 1.0, 0.0)
             idle = where(work.outcome[MERIT] < merit - 10.0 * noise, 0.0, idle)
         step = search.history + count % sweep.memory * 2 * n

@@ -39,10 +39,11 @@ MESH = record("steps variables clock index first limits")
 #   target      the optimality gap to reach on each mesh, relative to the objective
 #   haste       or this share of the change from the last mesh, if that is more
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
+#   least_step  a descent ends once a step with learnt curvature is cut below this share
 SWEEP = record(
     "first_level levels warm warm_level starts start_count probes probe_count descents "
     "curved bent kinked memory max_passes stride",
-    "tol target haste relaxation",
+    "tol target haste relaxation least_step",
 )
 RESPONSES = 4
 

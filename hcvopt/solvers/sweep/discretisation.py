@@ -146,6 +146,7 @@ class Sweeper:
         memory: int,
         haste: float = 0.0,
         relaxation: float = 0.0,
+        least_step: float = 0.0,
         scan: bool = False,
     ) -> None:
         self.graph, self.levels, self.stride = core.graph, levels, levels[-1].size
@@ -158,7 +159,7 @@ class Sweeper:
         traits = shape.curved, shape.nonquadratic.any(), forcing(self.graph).feedback_kink
         rules = *traits, memory, max_passes, self.stride, tol, target
         self._settings = np.array(
-            [(0, len(levels), 0, 0, *lists, *rules, haste, relaxation)], SWEEP
+            [(0, len(levels), 0, 0, *lists, *rules, haste, relaxation, least_step)], SWEEP
         )
         self._calls: dict[tuple[int, bool], tuple] = {}
 

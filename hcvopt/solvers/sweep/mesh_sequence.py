@@ -26,6 +26,8 @@ MEMORY, MAX_PASSES = 4, 60
 GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
 FINE_GAP_SHARE = 1e-5
+# A step that is cut to this share has run into a kink, along which a descent would only creep.
+JAMMED = 5e-3
 _FEWEST_LEVELS, _MAX_KEPT = 5, 64
 _NONE_NEGATIVE = Curve.constant(np.array([0.0, 1.0]), np.empty(0))
 
@@ -41,6 +43,7 @@ class MeshSequence:
         constrained = bool(core.graph.constraints)
         # Multipliers, like gradients, are first order in the policy's error.
         plain = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
+        jammed = JAMMED * forcing(core.graph).feedback_kink
         self.plain, self.fine = (
             Sweeper(
                 core,
@@ -50,9 +53,10 @@ class MeshSequence:
                 haste=haste,
                 max_passes=MAX_PASSES * (1 + 4 * constrained),
                 memory=MEMORY,
+                least_step=least_step,
                 scan=options.periods is None,
             )
-            for share, haste in (plain, (FINE_GAP_SHARE, 0.0))
+            for share, haste, least_step in ((*plain, jammed), (FINE_GAP_SHARE, 0.0, 0.0))
         )
 
     def level_with(self, steps: int) -> int:

@@ -10,6 +10,9 @@ from hcvopt import SolveError
 from hcvopt.solvers.selection.kinks.reach import within_reach
 from hcvopt.solvers.selection.kinks.template import kinks_of
 from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.sweep.mesh_sequence import MAX_PASSES, MeshSequence
+from hcvopt.solvers.trajectories.options import Options
+from hcvopt_kernels.layout import PASSES, STATUS, Status
 from tests.models import METHODS, case, scalar
 
 both = pytest.mark.parametrize("method", METHODS)
@@ -93,6 +96,14 @@ def test_a_steep_penalty_replays():
     """An error of 1e-8 in the sick beyond the beds would cost more than `tol`."""
     best = hcvopt.solve(case("policies/overflow"))
     assert replayed(best) == pytest.approx(best.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["rationed-2", "overflow"])
+def test_the_fixed_meshes_soon_give_up_on_a_kink_that_is_ridden(name):
+    core = core_of(case(f"policies/{name}"))
+    sweeper = MeshSequence(core, Options()).plain
+    sweeper.run(core.values, result := np.empty(sweeper.columns))
+    assert result[STATUS] == Status.NOT_CONVERGED and result[PASSES] < MAX_PASSES
 
 
 def test_a_control_jumps_across_a_kink_at_the_right_time():
