@@ -12,7 +12,7 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.selection.kinks.slacks import OFFSET, Constants, pairs_of
 from hcvopt.solvers.trajectories.curve import GAUSS, Curve, points_in
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.radau import NODES, RADAU, WEIGHTS
+from hcvopt.solvers.trajectories.radau import RADAU, WEIGHTS
 from hcvopt.solvers.trajectories.rows import owners_of
 from hcvopt.solvers.trajectories.sampling import arguments
 from hcvopt_kernels.kinks import (
@@ -42,28 +42,24 @@ class Lowered(NamedTuple):
     looseness: float  # how far the slacks along the path lie above their kinks, on average
 
 
-def lifted(core: Core, guess: Path, edges: np.ndarray, given: Constants, last: Path | None) -> Path:
-    """On these cells, with tight slacks, and with their prices in the `last` smooth solve."""
-    edges = edges * (guess.horizon / edges[-1])
-    nodes, (rows, columns) = points_in(edges, NODES), _prices_of_kinks(core, guess)
-    times, states = nodes[:, 1:], Curve.through(edges, NODES, guess.states(nodes))
-    controls = guess.controls(times)
-    along = _branches(core, guess, given, times, states.within(RADAU), controls)
-    at_dates = _at_dates(core, guess, given)
-    prices = np.append(guess.prices, np.full(len(at_dates), given.cost))
-    path_prices = guess.path_prices(times)
+def lifted(core: Core, guess: Path, given: Constants, last: Path | None) -> Path:
+    """With tight slacks, and with their prices in the `last` smooth solve."""
+    edges, at_dates = guess.edges, _at_dates(core, guess, given)
+    times, points = points_in(edges, RADAU), len(at_dates)
+    controls, prices = guess.controls(times), np.append(guess.prices, [given.cost] * points)
+    along = _branches(core, guess, given, times, guess.states.within(RADAU), controls)
+    slacks = along[..., points:, :].max(axis=-1) + _COLD_ROOM * np.isnan(guess.cost)
+    path_prices = guess.path_prices
     if last is not None:
+        (rows, columns), rates = _prices_of_kinks(core, guess), path_prices(times)
         prices[rows] = last.prices[rows]
-        path_prices[..., columns] = last.path_prices.stretched(edges[-1])(times)[..., columns]
-    slacks = along[..., len(at_dates) :, :].max(axis=-1) + _COLD_ROOM * np.isnan(guess.cost)
+        rates[..., columns] = last.path_prices.stretched(edges[-1])(times)[..., columns]
+        path_prices = Curve.through(edges, RADAU, rates)
     return guess._replace(
-        states=states,
-        controls=Curve.through(edges, RADAU, np.dstack([controls, slacks])),
-        costates=guess.costates.on(edges),
+        controls=Curve.through(edges, RADAU, np.concatenate([controls, slacks], axis=-1)),
         prices=prices,
-        path_prices=Curve.through(edges, RADAU, path_prices),
-        accrued=np.zeros(len(times)),
-        decisions=np.hstack([guess.decisions, at_dates.max(axis=-1), [OFFSET] * len(at_dates)]),
+        path_prices=path_prices,
+        decisions=np.concatenate([guess.decisions, at_dates.max(axis=-1), [OFFSET] * points]),
     )
 
 
@@ -116,8 +112,8 @@ def _branches(
 
 def _at_dates(core: Core, path: Path, given: Constants) -> np.ndarray:
     """The branches of the kinks that are met at a point."""
-    dates = np.minimum(pairs_of(core.graph).dates, path.horizon) - _JUST_BEFORE * path.horizon
-    if not len(dates):
+    if not len(dates := pairs_of(core.graph).dates):
         return np.empty((0, 2))
+    dates = np.minimum(dates, path.horizon) - _JUST_BEFORE * path.horizon
     own = np.arange(len(dates))
     return _branches(core, path, given, dates, path.states(dates), path.controls(dates))[own, own]

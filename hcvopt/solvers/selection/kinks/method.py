@@ -70,7 +70,7 @@ class WithSlacks(Relay):
         self._last: Path | None = None
         self._answer: Path | None = None
         self._share, self._points = 1.0, points
-        guess = lifted(core, first, first.edges, self._given, None)
+        guess = lifted(core, first, self._given, None)
         self._first = initial.states, guess
         # A loose slack could drain a compartment below zero, and profit by it.
         known = compartments(core, initial)
@@ -87,7 +87,7 @@ class WithSlacks(Relay):
             (len(mesh.held), len(self._method.core.controls) - len(self.core.controls)), bool
         )
         mesh = mesh._replace(held=np.hstack([mesh.held, free]))
-        guess = self._lifted(guess, mesh.edges)
+        guess = self._lifted(guess)
         while True:
             self._last = smooth = self._solve_smooth(mesh, guess, allowance)
             found = lowered(self.core, smooth, self._given)
@@ -106,13 +106,13 @@ class WithSlacks(Relay):
             if found.looseness < _NEARLY_TIGHT:
                 guess, mesh = smooth, mesh._replace(edges=smooth.edges)
 
-    def _lifted(self, guess: Path, edges: np.ndarray) -> Path:
+    def _lifted(self, guess: Path) -> Path:
         """The usual guesses, the first and the last answer, have their slacks already."""
         if self._last is None and guess.states is self._first[0]:
             return self._first[1]
         if self._last is not None and guess is self._answer:
             return self._last._replace(slack=guess.slack)
-        return lifted(self.core, guess, edges, self._given, self._last)
+        return lifted(self.core, guess, self._given, self._last)
 
     def _accepted(self, found: Lowered, allowed: float) -> Path:
         """What the margins cost counts as an error."""
