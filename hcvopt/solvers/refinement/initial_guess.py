@@ -12,8 +12,8 @@ from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels, w
 from hcvopt.solvers.simulation.integrate import breakdown, integrate, plan_segments, scenario_rows
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.rows import rows_of
-from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
+from hcvopt.solvers.trajectories.rows import can_be_missed, rows_of
+from hcvopt.solvers.trajectories.sampling import arguments, sides_of
 
 # A guess needs few digits, and keeps at most so many of the integrator's steps.
 _TOL, _TRAIL = 1e-5, 4096
@@ -146,7 +146,7 @@ def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
 
     trails = runs.trails[:, : int(runs.steps[sound].max())]
     excesses = np.where(sound, 0.0, np.inf)
-    if core.graph.constraints and start is None:
+    if can_be_missed(core.graph) and start is None:
         excesses[sound] = _excesses(core, trails[sound], levels[sound])
     best = _best(excesses, core.graph.sign * runs.objective)
     trail = trails[best][trails[best, :, -1] < values[-1]]
@@ -173,16 +173,13 @@ def _excesses(core: Core, trails: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Roughly how far each constant policy misses the constraints, in all, relative to size."""
     # A trail ends in NaN, which stands for its last step again.
     steps = np.minimum(np.arange(trails.shape[1]), np.isfinite(trails[..., -1]).sum(1)[:, None] - 1)
-    trails = np.take_along_axis(trails, steps[..., None], axis=1)
+    trails = trails[np.arange(len(levels))[:, None], steps]
     times, total, rows = trails[..., -1], np.zeros(len(levels)), rows_of(core)
     with np.errstate(all="ignore"):
         given = arguments(core, times, trails[..., :-2], levels[:, None])
-        lefts, rights = (
-            np.moveaxis(side, 2, 0) for side in rates_and_sides(core.graph)(*given)[2:]
-        )
-        for i, (constraint, left, right) in enumerate(
-            zip(core.graph.constraints, lefts, rights, strict=True)
-        ):
+        lefts, rights = sides_of(core.graph)(*given)
+        for i, constraint in enumerate(core.graph.constraints):
+            left, right = lefts[..., i], rights[..., i]
             own = rows.constraint == i
             if constraint.kind == "integral":
                 left = np.cumsum(left * np.diff(times, prepend=0), axis=1)
@@ -195,8 +192,7 @@ def _excesses(core: Core, trails: np.ndarray, levels: np.ndarray) -> np.ndarray:
             elif constraint.kind != "path":
                 left, right = left[:, -1:], right[:, -1:]
             excess = constraint.direction * (left - right) / size
-            excess = np.abs(excess) if constraint.equality else excess.clip(0)
-            total += np.nan_to_num(excess.max(axis=1))
+            total += np.fmax((np.abs(excess) if constraint.equality else excess).max(axis=1), 0.0)
     return total
 
 

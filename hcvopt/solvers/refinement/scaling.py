@@ -1,5 +1,6 @@
 """Natural sizes for the variables, so that proportions and head counts solve alike."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import rows_of
-from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
+from hcvopt.solvers.trajectories.sampling import arguments, effects_and_sides, rates_of
 
 # The shares of the horizon at which a guess is sampled.
 _TIMES = np.linspace(0.01, 0.99, 12)
@@ -50,27 +51,30 @@ def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> S
 
     times = _TIMES * horizon
     levels = guess.controls(times).clip(low, high)
-    given = arguments(core, times, guess.states(times), levels)
-    _, effects, left, right = (
-        np.where(np.isfinite(v), np.abs(v), 0.0) for v in rates_and_sides(graph)(*given)
+    (found,) = effects_and_sides(graph)(*arguments(core, times, guess.states(times), levels))
+    found, count = (
+        np.abs(found).max(axis=0, where=np.isfinite(found), initial=0.0),
+        len(graph.constraints),
+    )
+    effects, (left, right) = (
+        found[: len(found) - 2 * count],
+        found[len(found) - 2 * count :].reshape(2, count),
     )
     # The level that would move some state by its own size over the horizon.
-    natural = 1 / (
-        horizon * (effects.reshape(len(times), len(low), len(states)) / states).max((0, 2))
-    )
-    natural = np.maximum(np.where(np.isfinite(natural), natural, 1.0), np.abs(levels).max(axis=0))
+    natural = 1 / (horizon * (effects.reshape(len(low), len(states)) / states).max(axis=1))
+    natural = np.maximum(np.where(natural < np.inf, natural, 1.0), np.abs(levels).max(axis=0))
     controls = units_within(low, high, natural)
-    decisions = np.maximum(np.abs(guess.decisions), np.abs(initial.decisions))
-    decisions = units_within(*core.decision_bounds, np.where(decisions > _NOTHING, decisions, 1.0))
+    if len(decisions := guess.decisions):
+        decisions = np.maximum(np.abs(decisions), np.abs(initial.decisions))
+        decisions = units_within(
+            *core.decision_bounds, np.where(decisions > _NOTHING, decisions, 1.0)
+        )
 
-    rows, lengths = rows_of(core, horizon), np.ones(len(graph.constraints))
-    integral = rows.end > rows.start
-    lengths[rows.constraint[integral]] = 0.0
-    np.maximum.at(lengths, rows.constraint[integral], (rows.end - rows.start)[integral])
-    left = left.max(axis=0) * lengths
-    constraints = np.maximum(
-        np.where(right.any(axis=0), right.max(axis=0), left), left / _FAR_WIDER
-    )
+    if integrals := len(graph.of_kind("integral")):
+        rows, lengths = rows_of(core, horizon), np.zeros(count)
+        np.maximum.at(lengths, rows.constraint, rows.end - rows.start)
+        left[:integrals] *= lengths[:integrals]
+    constraints = np.maximum(np.where(right > 0, right, left), left / _FAR_WIDER)
     constraints = np.where(constraints > 0, constraints, 1.0)
     return Scales(states, controls, horizon, cost, constraints, decisions)
 
@@ -85,26 +89,43 @@ def state_floors(core: Core, initial: InitialGuess) -> np.ndarray:
     return np.where(compartments(core, initial), _FLOOR, -np.inf)
 
 
+class _Draws(NamedTuple):
+    """Random points (samples, groups, size), at each of which one group of states is empty."""
+
+    lowest: np.ndarray  # whether a control is at its lower bound, or else at its upper
+    times: np.ndarray
+    sizes: np.ndarray
+    signs: np.ndarray
+    emptied: tuple[np.ndarray, ...]  # for each sample and state, where that state is empty
+
+
+@lru_cache(maxsize=64)
+def _draws(n: int, m: int) -> _Draws:
+    random = np.random.default_rng(0)
+    lowest, times = random.random((_SAMPLES, 1, m)) < 0.5, random.random((_SAMPLES, 1))
+    sizes = random.random((_SAMPLES, 1, n)) ** _SKEW
+    signs = random.choice([-1.0, 1.0], (_SAMPLES, 1, n))
+    groups = random.permuted(np.tile(np.arange(n) % _GROUPS, (_SAMPLES, 1, 1)), axis=2)
+    sizes = sizes * (groups != np.arange(min(n, _GROUPS))[:, None])
+    emptied = np.arange(_SAMPLES)[:, None], groups[:, 0], np.arange(n)
+    return _Draws(lowest, times, sizes, signs, emptied)
+
+
 def compartments(core: Core, initial: InitialGuess) -> np.ndarray:
     """Which states can never go negative: at zero their rate is not, wherever the others are."""
     if initial.compartments is not None:
         return initial.compartments
-    core, n, count = core.with_decisions(initial.decisions), len(core.states), _SAMPLES
-    random = np.random.default_rng(0)
-    low, high = (side.clip(-_LARGEST_CONTROL, _LARGEST_CONTROL) for side in core.bounds)
-    u = np.where(random.random((count, 1, len(low))) < 0.5, low, high)
-    t = random.random((count, 1)) * initial.states.edges[-1]
-    sizes = random.random((count, 1, n)) ** _SKEW * np.where(initial.peaks > 0, initial.peaks, 1.0)
-    signs = random.choice([-1.0, 1.0], (count, 1, n))
+    core, n = core.with_decisions(initial.decisions), len(core.states)
+    draws = _draws(n, len(core.controls))
+    u = np.where(draws.lowest, *core.bounds).clip(-_LARGEST_CONTROL, _LARGEST_CONTROL)
+    t = draws.times * initial.states.edges[-1]
+    sizes = draws.sizes * np.where(initial.peaks > 0, initial.peaks, 1.0)
     found = initial.states.coefficients[:, 0].min(axis=0) >= -AT_REST * initial.peaks
     # The guess says nothing of the sign of a start that is still to be decided.
     found[core.derivation.decided_states] = False
-    groups = random.permuted(np.tile(np.arange(n) % _GROUPS, (count, 1, 1)), axis=2)
-    emptied = groups == np.arange(min(n, _GROUPS))[:, None]
     for _ in range(n):
-        x = sizes * np.where(found, 1.0, signs) * ~emptied
-        rates = rates_and_sides(core.graph)(*arguments(core, t, x, u))[0]
-        own = np.take_along_axis(rates, groups, axis=1)[:, 0]
+        x = sizes * np.where(found, 1.0, draws.signs)
+        own = rates_of(core.graph)(*arguments(core, t, x, u))[0][draws.emptied]
         # States that are emptied together may make a share 0/0, which shows nothing.
         kept = found & ((own >= 0) | (np.isnan(own) & (n > _GROUPS))).all(axis=0)
         if (kept == found).all():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.codegen.entries import address, entry, workspace
 from hcvopt.codegen.programs import simulation_model
 from hcvopt.errors import SolveError
@@ -12,6 +13,7 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.timeline import timeline
 from hcvopt_kernels.layout import SIMULATION, Status, workspace_rows
+from hcvopt_kernels.piecewise import parabolas
 
 MAX_STEPS = 2_000_000
 # Steps limited by stability are given up only with so many ahead, as one implicit step, which is
@@ -20,6 +22,7 @@ _STIFF_AHEAD = 30_000
 _NO_TIMES = np.empty(0)
 # How many plans a problem keeps, and of how many edges, so that they take little memory.
 _MOST_KEPT, _LONGEST_KEPT = 16, 2_000
+_parabolas = array_kernel(parabolas, "the integrator")
 
 
 class SegmentPlan(NamedTuple):
@@ -84,26 +87,27 @@ def _planned(
 ) -> SegmentPlan:
     edges = merged(line, times, _NO_TIMES if schedule is None else schedule.edges)
     edges = subdivided(edges, pieces) if pieces > 1 else edges
-    m, widths = len(core.controls), np.diff(edges)[:, None]
-    signals = np.zeros((len(widths), m + len(core.tables), 5))
-    signals[..., 3:] = -np.inf, np.inf
+    m, count = len(core.controls), len(edges) - 1
+    segments = np.zeros((count, 3 + 5 * (m + len(core.tables))))
+    segments[:, 0], segments[:, 1] = edges[:-1], edges[1:]
+    signals = segments[:, 3:].reshape(count, -1, 5)
     signals[:, :m, 3], signals[:, :m, 4] = core.bounds
-    if schedule is not None or core.tables:
-        points = points_in(edges, SIMPSON)
-        controls = np.zeros((*points.shape, m)) if schedule is None else schedule(points)
-        values = np.concatenate([controls, core.inputs_at(points)], axis=-1)
-        parabolas = Curve.through(edges, SIMPSON, values).coefficients
-        signals[..., :3] = parabolas.swapaxes(1, 2) / (widths ** np.arange(3))[:, None]
-    heads = np.column_stack([edges[:-1], edges[1:], np.zeros(len(widths))])
-    segments = np.column_stack([heads, signals.reshape(len(widths), -1)])
+    if schedule is not None:
+        _parabolas(schedule, edges, signals)
+    if core.tables:
+        inputs = Curve.through(edges, SIMPSON, core.inputs_at(points_in(edges, SIMPSON)))
+        _parabolas(inputs, edges, signals[:, m:])
+        signals[:, m:, 3:] = -np.inf, np.inf
     if len(times):
-        # Each time is reported by an empty copy of the segment that it ends, so they may repeat.
         nearest = np.rint(np.interp(times, edges, np.arange(len(edges)))).astype(int)
-        marks = segments[np.maximum(nearest - 1, 0)]
-        marks[:, 1], marks[:, 2] = edges[nearest], 1.0
-        first = (np.diff(nearest, prepend=0) > 0) & (nearest > 0)
+        first = nearest > 0
+        first[1:] &= nearest[1:] > nearest[:-1]
         segments[nearest[first] - 1, 2] = 1.0
-        segments = np.insert(segments, nearest[~first], marks[~first], axis=0)
+        if len(again := nearest[~first]):
+            # These are reported by an empty copy of the segment that they end.
+            marks = segments[np.maximum(again - 1, 0)]
+            marks[:, 1], marks[:, 2] = edges[again], 1.0
+            segments = np.insert(segments, again, marks, axis=0)
     return SegmentPlan(segments, schedule is not None, times)
 
 

@@ -9,11 +9,12 @@ from hcvopt.model.core import Core
 from hcvopt.solvers.simulation.integrate import integrate_once
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, points_in
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.rows import row_labels, rows_of
-from hcvopt.solvers.trajectories.sampling import arguments, rates_and_sides
+from hcvopt.solvers.trajectories.rows import can_be_missed, row_labels, rows_of
+from hcvopt.solvers.trajectories.sampling import arguments, sides_of
 
 # A steep kink magnifies the integrator's error, so this share of `tol` is used, down to rounding.
 _KINK_SHARE, _TIGHTEST = 0.01, 1e-14
+_CHECKED = (*GAUSS, 1.0)
 
 
 class Miss(NamedTuple):
@@ -35,24 +36,27 @@ class Miss(NamedTuple):
 def replay(core: Core, path: Path, tol: float) -> tuple[float, list[Miss]]:
     """Simulate a path's policy: the true objective, and how far each row is missed."""
     graph, core = core.graph, core.with_horizon(path.horizon).with_decisions(path.decisions)
-    if not graph.constraints:
-        return integrate_once(core, path.controls, tol, np.empty(0)).objective[0], []
     if graph.prices_kinks:
         tol = max(_KINK_SHARE * tol, _TIGHTEST)
+    if not can_be_missed(graph):
+        return integrate_once(core, path.controls, tol, np.empty(0)).objective[0], []
     # Each cell's end is where a row may be dated, and is seen from within the cell.
-    times = points_in(path.edges, (*GAUSS, 1.0))
-    reported = np.column_stack([times[:, :-1], path.edges[1:]])
+    times = points_in(path.edges, _CHECKED)
+    reported = times.copy()
+    reported[:, -1] = path.edges[1:]
     run = integrate_once(core, path.controls, tol, reported.ravel())
     states = run.reports[0, :, : len(core.states)].reshape(*times.shape, -1)
-    inputs = arguments(core, times, states, path.controls(times).clip(*core.bounds))
-    lefts, rights = np.moveaxis(np.array(rates_and_sides(graph)(*inputs)[2:]), 3, 1)
+    controls = (
+        path.controls.within(_CHECKED)
+        if path.controls.edges is path.edges
+        else path.controls(times)
+    )
+    lefts, rights = sides_of(graph)(*arguments(core, times, states, controls.clip(*core.bounds)))
 
     rows, labels, misses = rows_of(core), iter(row_labels(core)), []
     firsts, lasts = rows.edges_in(path.edges)
-    weights = np.diff(path.edges)[:, None] * np.append(GAUSS_WEIGHTS, 0.0)
-    for i, (constraint, left, right) in enumerate(
-        zip(graph.constraints, lefts, rights, strict=True)
-    ):
+    for i, constraint in enumerate(graph.constraints):
+        left, right = lefts[..., i], rights[..., i]
         size = max(np.abs(left).max(), np.abs(right).max())
         if constraint.kind == "path":
             worst = _excess(constraint, left, right).argmax()
@@ -64,7 +68,7 @@ def replay(core: Core, path: Path, tol: float) -> tuple[float, list[Miss]]:
                 cells, end = slice(firsts[row], lasts[row]), (lasts[row] - 1, -1)
                 value = left[end]
                 if constraint.kind == "integral":
-                    parts = (weights * left)[cells]
+                    parts = np.diff(path.edges)[cells, None] * GAUSS_WEIGHTS * left[cells, :-1]
                     value, size = parts.sum(), max(np.abs(parts).sum(), abs(right[end]))
                 found.append((value, right[end], rows.end[row], size))
         for value, limit, time, size in found:

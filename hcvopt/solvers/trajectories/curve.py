@@ -91,7 +91,9 @@ class Curve(Piecewise):
     @classmethod
     def constant(cls, edges: np.ndarray, levels: np.ndarray) -> "Curve":
         """Steps at levels (columns,) or (cells, columns)."""
-        return cls(edges, np.broadcast_to(levels, (len(edges) - 1, levels.shape[-1]))[:, None])
+        coefficients = np.empty((len(edges) - 1, 1, levels.shape[-1]))
+        coefficients[:, 0] = levels
+        return cls(edges, coefficients)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Values (..., columns). Beyond its ends a curve is level."""
@@ -115,6 +117,8 @@ class Curve(Piecewise):
 
     def on(self, edges: np.ndarray) -> "Curve":
         """The same curve on cells that each lie within one of its own."""
+        if self.coefficients.shape[:2] == (1, 1):
+            return Curve.constant(edges, self.coefficients[0, 0])
         fractions = tuple(np.linspace(0, 1, self.coefficients.shape[1]).tolist())
         return Curve.through(edges, fractions, self(points_in(edges, fractions)))
 

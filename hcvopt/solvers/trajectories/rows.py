@@ -24,6 +24,8 @@ class Rows(NamedTuple):
 
     def edges_in(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At which of these edges each row starts, and at which it ends."""
+        if not len(self.constraint):
+            return self.constraint, self.constraint
         first, last = np.rint(np.interp([self.start, self.end], edges, np.arange(len(edges))))
         return first.astype(int), np.maximum(last, 1).astype(int)
 
@@ -66,6 +68,11 @@ def _rows(graph: Graph, periods: int | tuple[float, ...] | None, horizon: float)
 def has_plain_rows(graph: Graph) -> bool:
     """Whether each constraint is one row that ends at the horizon."""
     return not any(c.per_period or c.time is not None for c in graph.constraints)
+
+
+def can_be_missed(graph: Graph) -> bool:
+    """Whether any constraint can. Those that stand for the branches of a kink always hold."""
+    return not all(constraint.kink for constraint in graph.constraints)
 
 
 def owners_of(core: Core, horizon: float | None = None) -> np.ndarray:

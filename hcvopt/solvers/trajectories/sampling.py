@@ -19,15 +19,32 @@ def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
         return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [values])
 
 
-@per_graph
-def rates_and_sides(graph: Graph) -> Pointwise:
-    """The rates, how the controls move them, and the two sides of each constraint."""
-    sides = [
+def _of_point(graph: Graph, *outputs: ca.SX) -> Pointwise:
+    return Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
+
+
+def _sides(graph: Graph) -> list[ca.SX]:
+    return [
         ca.vertcat(ca.SX(0, 1), *(getattr(constraint, side) for constraint in graph.constraints))
         for side in ("left", "right")
     ]
-    outputs = [graph.rates, ca.jacobian(graph.rates, graph.u), *sides]
-    return Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
+
+
+@per_graph
+def rates_of(graph: Graph) -> Pointwise:
+    return _of_point(graph, graph.rates)
+
+
+@per_graph
+def sides_of(graph: Graph) -> Pointwise:
+    """The left and the right of each constraint."""
+    return _of_point(graph, *_sides(graph))
+
+
+@per_graph
+def effects_and_sides(graph: Graph) -> Pointwise:
+    """In one array: how each control moves the rates, then the lefts, then the rights."""
+    return _of_point(graph, ca.vertcat(ca.vec(ca.jacobian(graph.rates, graph.u)), *_sides(graph)))
 
 
 def arguments(core: Core, t: np.ndarray, x: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
