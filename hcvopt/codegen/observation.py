@@ -68,6 +68,7 @@ def observed_model(
     fields |= {"places": address(places), "nonzeros": len(places), "states": n}
     fields |= {"totals": readings.total_count, "size": whole.numel(), "constants": constants}
     fields |= {"readings": outputs["read"].numel(), "values": values.numel()}
+    fields["autonomous"] = not ca.depends_on(rates, ca.vertcat(graph.t, graph.u, graph.w))
     rows = 2 + fields["readings"] + constants + 10 * whole.numel() + stiff * n * n + len(places)
     record = np.array([tuple(fields.get(name, 0) for name in OBSERVED.names or ())], OBSERVED)
     return Observed(address(record), (record, places), rows)

@@ -27,6 +27,7 @@ class Descents(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
     fall: np.ndarray  # that a full step promises
+    onward: np.ndarray  # where its next step would lead
 
     def pick(self, rows: np.ndarray | list[int]) -> "Descents":
         return Descents(*(part[rows] for part in self))
@@ -65,4 +66,5 @@ def descend(
         if not going[0]:
             break
     curvature = best[:, 2 * k + 1 :].reshape(count, k, k)
-    return Descents(best[:, :k], best[:, k], best[:, k + 1 : 2 * k + 1], curvature, notes[:, FALL])
+    reached = best[:, :k], best[:, k], best[:, k + 1 : 2 * k + 1], curvature, notes[:, FALL]
+    return Descents(*reached, (best if going[0] else trials)[:, :k])

@@ -58,7 +58,10 @@ def search(
         if starts is None and _is_enough(likelihood, best, done + 1, agreeing):
             break
     assert found is not None
-    fine = descend(likelihood.around(best), found.points[_distinct(found)], FINE)
+    likelihood, rivals = likelihood.around(best), _distinct(found)
+    fine = descend(likelihood, found.onward[rivals], FINE)
+    if fine.cost.max() == np.inf:  # That step was never tried.
+        fine = descend(likelihood, found.points[rivals], FINE)
     if len(fine.cost) > 1 or fine.cost[0] == np.inf:
         fine = fine.pick(_distinct(fine))
     return Search(fine, len(found.cost), agreeing)
@@ -95,6 +98,7 @@ def _lattice(size: int, done: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     return turns * ratio ** -np.arange(1.0, size + 1), np.linspace(0, 1, count)[:, None]
 
 
+@lru_cache
 def _offset(seed: int, size: int) -> np.ndarray:
     random = Random(seed)  # NumPy's generator takes as long to seed as a small model to integrate.
     return np.array([random.random() for _ in range(size)])

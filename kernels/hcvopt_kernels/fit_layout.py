@@ -12,8 +12,10 @@ from hcvopt_kernels.layout import record
 #   size      the states, and their tangent in each direction
 #   readings  what is read at each report: each formula, then their tangents
 #   places    (nonzeros,) where each entry that `jacobian` gives stands in the flat matrix
+#   autonomous  whether the rates ignore time, and so carry over from segment to segment
 OBSERVED = record(
-    "prepare rates read jacobian places nonzeros states totals size readings values constants"
+    "prepare rates read jacobian places nonzeros states totals size readings values constants "
+    "autonomous"
 )
 # Its run, on the segments of a simulation. A `hasty` one stops once its pace is too slow.
 OBSERVATION = record("segments segment_count segment_size reports max_steps hasty", "horizon tol")

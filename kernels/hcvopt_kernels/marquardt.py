@@ -159,8 +159,9 @@ def referee(descent: Any, count: int, span: int) -> None:
             going &= cost - hope * notes[PACE] < min(best, descent.record) + JOINED
         notes[GOING] = 1.0 * going
         descent.going += going
-        # An idle lane follows the leader, so that it slows no other.
-        for i in range(0 if going or best == inf else k):
+    # While any goes on, an idle lane follows the leader, so that it slows no other.
+    for row in range(count if descent.going > 0 and best < inf else 0):
+        for i in range(0 if doubles(descent.notes, row * NOTES)[GOING] > 0.0 else k):
             doubles(descent.trials, row * span)[i] = points[leader * span + i]
 
 

@@ -125,7 +125,8 @@ def observe(
             shared = constants, segment, time
             time[0] = segment[0]
             if segment[1] > segment[0]:
-                call(model.rates, (*shared, y, y + size))
+                if segment[0] <= 0.0 or not model.autonomous:
+                    call(model.rates, (*shared, y, y + size))
                 course = cross(step, model, run, shared, y, segment[1], floor, course)
             if segment[2] != 0.0:
                 time[0] = segment[1]
