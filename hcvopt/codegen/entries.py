@@ -115,6 +115,13 @@ def address(array: np.ndarray | None) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
 
 
+class Pinned(NamedTuple):
+    """An array's address, for many calls, and the array, to keep it alive."""
+
+    at: int
+    array: np.ndarray
+
+
 def aligned(doubles: int) -> np.ndarray:
     """An empty array that starts on a cache line."""
     spare = np.empty(doubles + _ALIGNMENT // 8)

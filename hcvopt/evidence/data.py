@@ -91,7 +91,7 @@ def _since_start(problem: Problem, series: Series, origin: Any) -> np.ndarray:
     else:
         since = _counted(problem, series, origin)
     slack = _ROUNDING * length
-    for row in np.flatnonzero((since < -slack) | (since > length + slack)).tolist():
+    for row in ((since < -slack) | (since > length + slack)).nonzero()[0].tolist():
         advice = "Lengthen the horizon" if since[row] > 0 else "Start the model earlier"
         raise ProblemError(
             f"{series.place(row, series.time_header)}: the time {start + since[row]:g} is outside "

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from hcvopt.codegen.entries import address, entry
+from hcvopt.codegen.entries import Pinned, address, entry
 from hcvopt.evidence.data import Observations
 from hcvopt.evidence.noise import Noise
 from hcvopt.evidence.prediction import Predictor
@@ -137,8 +137,12 @@ class Likelihood:
         found = address(predictions), times, depth - 1, columns, address(points), points.shape[1]
         blur = max(_BLUR * tol, sys.float_info.epsilon)
         record = np.array([(*self._head, *found, self._constant, blur)], SCORING)
-        kernel, skipping = entry("score", 1), address(notes)
-        return lambda: kernel(address(record), count, skipping)
+        kernel, pinned, skipping = (
+            entry("score", 1),
+            Pinned(address(record), record),
+            address(notes),
+        )
+        return lambda: kernel(pinned.at, count, skipping)
 
     def _neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A little below and above, but within the bounds."""

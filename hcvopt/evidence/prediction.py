@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from hcvopt.codegen.entries import LANES, address, entry, workspace
+from hcvopt.codegen.entries import LANES, Pinned, address, entry, workspace
 from hcvopt.codegen.observation import Directions, Readings, observed_model
 from hcvopt.model.core import Core
 from hcvopt.model.derivation import Derivation
@@ -90,7 +90,11 @@ class Predictor:
 
     def predict(self, values: np.ndarray, tol: float) -> np.ndarray:
         """From values (rows, slots)."""
-        return self._integrate(self._stack(values, False), (), tol)
+        if self._is_derived:
+            return self._integrate(self._stack(values, False), (), tol)
+        found, update = self._updater(values, (), tol)
+        update()
+        return found
 
     def linearise(self, values: np.ndarray, tol: float) -> np.ndarray:
         """As `predict`, with a direction for each slot."""
@@ -105,10 +109,15 @@ class Predictor:
 
     def lineariser(self, values: np.ndarray, tol: float) -> tuple[np.ndarray, Callable[[], None]]:
         """If `is_direct`: a result of `linearise`, and what updates it as the values change."""
-        rows = self._rows(self._stack(values, True), self._moved)
-        found, run = self._runner(rows, self._moved, tol)
-        n, first = len(self.core.states), rows.shape[1] - sum(map(len, self._moved))
-        places = np.array([s if s < n else first - len(self.stated) + s for s in self.slots])
+        return self._updater(values, self._moved, tol)
+
+    def _updater(
+        self, values: np.ndarray, directions: Directions, tol: float
+    ) -> tuple[np.ndarray, Callable[[], None]]:
+        blank = self._blank.take(_places(self.core.graph, self.readings, directions))
+        places = _places_of_slots(self.core.graph, self.readings, directions, tuple(self.slots))
+        rows = blank[None].repeat(len(values), axis=0)
+        found, run = self._runner(rows, directions, tol)
 
         def update() -> None:
             rows[:, places] = values
@@ -165,9 +174,10 @@ class Predictor:
         record = np.array([(*plan, *limits)], OBSERVATION)
         kernel = entry("observe stiff" if stiff else "observe", LANES)
         arguments = address(rows), len(rows), address(found), address(status)
+        pinned = Pinned(address(record), record)
 
         def run() -> None:
-            kernel(model.at, address(record), workspace(LANES * model.rows), *arguments)
+            kernel(model.at, pinned.at, workspace(LANES * model.rows), *arguments)
             if np.count_nonzero(status):
                 found[status != 0] = np.nan
                 if not stiff and (slow := status == Status.UNRESOLVED).any():
@@ -196,6 +206,15 @@ def _places(graph: Graph, readings: Readings, directions: Directions) -> np.ndar
     starts = [width * j + i for j in range(1 + len(directions)) for i in state]
     moves = [width * j + n + i for j, moved in enumerate(directions, 1) for i in moved]
     return np.array([*starts, *range(n, width - 2), *moves, width - 2])
+
+
+@per_graph
+def _places_of_slots(
+    graph: Graph, readings: Readings, directions: Directions, slots: tuple[int, ...]
+) -> np.ndarray:
+    """Where each of these stands among the kernel's values."""
+    places = _places(graph, readings, directions).tolist()
+    return np.array([places.index(slot) for slot in slots])
 
 
 @per_graph
