@@ -220,6 +220,13 @@ def settled_values(problem: Problem) -> np.ndarray:
     return own["_settled"]
 
 
+def settled_at(problem: Problem, values: np.ndarray) -> Problem:
+    """Tell a problem its `settled_values`, as many settle together in the time of a few alone."""
+    if problem.steady_start and np.isfinite(values).all():
+        problem.__dict__["_settled"] = values.copy()
+    return problem
+
+
 def bounding_slots(problem: Problem) -> frozenset[int]:
     """The slots of the value vector on which a bound depends."""
     return bounds.slots_used(problem.graph) if problem.graph.moving_bounds else frozenset()

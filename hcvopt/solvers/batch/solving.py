@@ -8,7 +8,7 @@ import numpy as np
 from hcvopt.codegen.entries import LANES
 from hcvopt.errors import STATUSES, ProblemError, SolveError
 from hcvopt.model.core import Core
-from hcvopt.model.problem import Problem
+from hcvopt.model.problem import Problem, settled_at
 from hcvopt.solvers.batch.scenarios import Changes, alike_in_time
 from hcvopt.solvers.entry.solve import solve_from
 from hcvopt.solvers.optimality.gradient import needs_path
@@ -66,7 +66,7 @@ class SolveJob(NamedTuple):
         limits = np.isnan(found.gradient).any(axis=1)
         for i in np.flatnonzero((found.status != Status.CONVERGED) | limits).tolist():
             tried = in_lanes and found.status[i] != Status.CONVERGED
-            self._singly(changes.of_row(i), tried, found, i)
+            self._singly(changes.of_row(i), rows[i], tried, found, i)
         starts = rows[:, : len(core.states)]
         return found._replace(negative=negative_compartments(self.problem, starts, found.negative))
 
@@ -108,18 +108,18 @@ class SolveJob(NamedTuple):
         for at, i in enumerate(np.arange(len(rows))[members]) if self.trajectories else ():
             if results[at, STATUS]:
                 continue
-            own = self.problem.with_values(**changes.of_row(i))
+            own = settled_at(self.problem.with_values(**changes.of_row(i)), rows[i])
             level = LevelOptimum(core_of(own), sequence, results[at], policies[at]).trimmed()
             found.solutions[i] = Solution.of(own, self.options, level.optimum())
 
     def _singly(
-        self, values: dict[str, float], sequence_tried: bool, found: Solved, i: int
+        self, values: dict[str, float], row: np.ndarray, sequence_tried: bool, found: Solved, i: int
     ) -> None:
         for column in found.objective, found.error, found.gradient:
             column[i] = np.nan
         found.iterations[i] = found.negative[i] = 0
         try:
-            problem = self.problem.with_values(**values)
+            problem = settled_at(self.problem.with_values(**values), row)
             core_of(problem)
         except (ProblemError, SolveError):  # A formula or the steady start has no value here.
             found.status[i] = Status.NOT_FINITE

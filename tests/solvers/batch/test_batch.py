@@ -7,7 +7,7 @@ import pytest
 
 import hcvopt
 from hcvopt import ProblemError
-from tests.models import EXPLOSIVE, REGULATOR, STIFF, case
+from tests.models import EXPLOSIVE, REGULATOR, STIFF, case, scalar
 
 TRESNA = hcvopt.load("tresna")
 
@@ -136,3 +136,12 @@ def test_tol_bounds_the_error_of_what_is_simulated(tol):
     found = hcvopt.simulate_batch(spring, {"w": w}, tol=tol)
     assert found["v"].to_numpy() == pytest.approx(-np.cos(1000 * w), abs=tol)
     assert found["objective"].to_numpy() == pytest.approx(500 - np.sin(2000 * w) / 4 / w, rel=tol)
+
+
+def test_a_row_that_is_solved_singly_keeps_its_own_steady_start():
+    """x rests at a, and each unit of u takes 1 - exp(t - 1) from its integral."""
+    sections = {"parameters": {"a": 1}, "constraints": {"path": ["u <= 1"]}, "steady_start": True}
+    problem = scalar("a - x - u", "x", u=(0, 2), **sections)
+    found = hcvopt.solve_batch(problem, {"a": [2, 3]}, 1, trajectories=True)
+    assert found["objective"].tolist() == pytest.approx([2 - exp(-1), 3 - exp(-1)], rel=1e-6)
+    assert [each.states["x"].iloc[0] for each in found["solution"]] == pytest.approx([2, 3])
