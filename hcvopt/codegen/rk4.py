@@ -5,6 +5,7 @@ import numpy as np
 
 from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.programs import excesses, integrands, model_record
+from hcvopt.codegen.regrouping import regrouped
 from hcvopt.codegen.tape import Routine
 from hcvopt.model.graph import Graph, per_graph
 
@@ -42,7 +43,9 @@ def sweep_routines(graph: Graph, sensitive: bool, width: int) -> tuple[ca.SX, di
         [graph.t],
         [clock[0] * horizon],
     )
-    routines = _stages(graph, rates, clock, horizon, tracked)
+    rates = regrouped(rates, graph.x, values)
+    felt = _felt(graph, rates, ca.vertcat(terminal, excess))
+    routines = _stages(graph, rates, clock, horizon, tracked, felt)
     if width == 1 and ca.n_nodes(rates) <= _MOST_FUSED:
         routines["advance_step"] = _advance_step(values, routines["advance"])
         routines["retreat_step"] = _retreat_step(values, routines["retreat"])
@@ -50,8 +53,19 @@ def sweep_routines(graph: Graph, sensitive: bool, width: int) -> tuple[ca.SX, di
     return values, routines
 
 
+def _felt(graph: Graph, rates: ca.SX, at_end: ca.SX) -> np.ndarray:
+    """Which states the cost or a constraint depends on. The others' costates are always 0."""
+    n = len(graph.states)
+    pattern = ca.jacobian_sparsity(ca.vertcat(rates, at_end), graph.x)
+    rows, columns = (np.array(part, int) for part in pattern.get_triplet())
+    felt = np.arange(pattern.size1()) >= n
+    while not felt[sources := columns[felt[rows]]].all():
+        felt[sources] = True
+    return felt[:n]
+
+
 def _stages(
-    graph: Graph, rates: ca.SX, clock: ca.SX, horizon: ca.SX, tracked: ca.SX
+    graph: Graph, rates: ca.SX, clock: ca.SX, horizon: ca.SX, tracked: ca.SX, felt: np.ndarray
 ) -> dict[str, Routine]:
     x, u, n = graph.x, graph.u, len(graph.states)
     lead, weight = clock[1] * horizon, clock[2] * horizon
@@ -60,13 +74,13 @@ def _stages(
 
     later, carried, total, tally = _symbols(n), _symbols(n), _symbols(n), _symbols(tracked.numel())
     weights = _symbols(rates.numel() - n)
-    seed = ca.vertcat(weight * later + lead * carried, weight * weights)
+    seed = ca.vertcat((weight * later + lead * carried) * felt, weight * weights)
     pullback = ca.jtimes(rates, ca.vertcat(x, u, tracked), seed, True)
     carry, slope, effect = ca.vertsplit(pullback, [0, n, n + u.numel(), pullback.numel()])
     slopes = ca.vertcat(slope, ca.diag(ca.jacobian(slope, u)))
     retreat = Routine(
         [clock, u, x, later, weights, carried, total, tally],
-        [carry, total + carry, slopes, tally + with_limits(effect)],
+        [carry, total * felt + carry, slopes, tally + with_limits(effect)],
     )
     return {"advance": advance, "retreat": retreat}
 
