@@ -41,6 +41,7 @@ _ENTRIES = {
     "sweep": _Entry("the sweep", "sweep", "run", (MODEL, SWEEP), 1, 6),
     "evaluate": _Entry("the RK4 passes", "rk4", "evaluate", (MODEL, MESH), 1, 8),
     "trace": _Entry("the sweep's curves", "curves", "trace", (MODEL, MESH), 1, 3),
+    "tabulate": _Entry("the tables", "tables", "tabulate", (), 0, 9),
     "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
     "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
     "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),
@@ -52,7 +53,7 @@ _ENTRIES = {
     "interior point": _Entry("Newton's sweep", "interior_point", "run", (NEWTON, SEARCH), 1, 1),
 }
 # What a first solve goes on to need. They compile sooner than the sweep, so the wait is short.
-_COMPANIONS, _PATIENCE = {("sweep", 1): ("trace", "simulate")}, 5.0
+_COMPANIONS, _PATIENCE = {("sweep", 1): ("trace", "tabulate", "simulate")}, 5.0
 
 
 @contextmanager

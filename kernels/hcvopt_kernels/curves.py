@@ -20,6 +20,16 @@ def rises(model: Any, mesh: Any, work: Passes, step: int, end: int, found: Any) 
 
 
 @kernel
+def is_joined(model: Any, mesh: Any, step: int) -> bool:
+    """Whether every control runs on into this step without being held. Then nothing jumps there."""
+    m, index = model.controls, integers(mesh.index, 3 * step * model.controls)
+    joined = m > 0
+    for j in range(m):
+        joined &= index[j - m] == index[j] and index[j] != index[j + m]
+    return joined
+
+
+@kernel
 def hermite(nodes: Any, stride: int, slopes: Any, factor: float, n: int, cubics: Any) -> None:
     """Set cubics (4, n) from two rows of nodes, and from slopes (2, 2 n) times a factor."""
     for i in range(n):
@@ -33,8 +43,9 @@ def hermite(nodes: Any, stride: int, slopes: Any, factor: float, n: int, cubics:
 def trace(model: Any, mesh: Any, space: Any, values: int, policy: int, block: int) -> None:
     """For one scenario, in one lane. The policy is as `rk4.evaluate` takes it.
 
-    `block` gets the cost; the sums (steps + 1, sums); and coefficients, the constant first, for
-    the states (steps, 4, states), the costates likewise, and the controls (steps, 3, controls).
+    `block` gets the cost; what accrues of it and of the priced integrals (steps,); and coefficients,
+    the constant first, for the states (steps, 4, states), the costates likewise, and the controls
+    (steps, 3, controls).
     """
     n, m, size, steps = model.states, model.controls, model.states + model.sums, mesh.steps
     work = allot_passes(model, mesh, space)
@@ -42,17 +53,24 @@ def trace(model: Any, mesh: Any, space: Any, values: int, policy: int, block: in
     copy(doubles(values, 0), work.constants, model.values)
     pass_each_way(model, mesh, work)
     doubles(block, 0)[0] = doubles(work.outcome, COST)[0]
-    for node in range(steps + 1):
-        sums = doubles(block, 1 + node * model.sums)
-        copy(doubles(work.nodes, node * size + n), sums, model.sums)
+    for step in range(steps):
+        sums, accrued = doubles(work.nodes, step * size + n), 0.0
+        for i in range(model.sums):
+            accrued += doubles(work.weights, 0)[i] * (sums[size + i] - sums[i])
+        doubles(block, 1)[step] = accrued
     for i in range(size):
         work.scratch[i] = 0.0
     index, variables, slopes = integers(mesh.index, 0), doubles(policy, 0), work.end
     for slot in range(3 * steps * m):  # Back onto their bounds.
         work.controls[slot] = variables[index[slot]]
-    states = doubles(block, 1 + (steps + 1) * model.sums)
+    states = doubles(block, 1 + steps)
     for step in range(steps):
-        rises(model, mesh, work, step, 0, slopes)
+        if step > 0 and is_joined(model, mesh, step):
+            stretch = clock_at(model, mesh, 4 * step)[2] / clock_at(model, mesh, 4 * step - 1)[2]
+            for i in range(2 * n):
+                slopes[i] = stretch * slopes[2 * n + i]
+        else:
+            rises(model, mesh, work, step, 0, slopes)
         rises(model, mesh, work, step, 1, slopes + 2 * n)
         nodes, cubics = doubles(work.nodes, step * size), doubles(states, 4 * step * n)
         hermite(nodes, size, doubles(slopes, 0), 6.0, n, cubics)

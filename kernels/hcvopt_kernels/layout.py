@@ -36,13 +36,14 @@ MESH = record("steps variables clock index first limits")
 #   warm        variables on the mesh `warm_level`, then multipliers, or null
 #   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
 #   bent        whether it is more than a quadratic in some control
+#   onward      whether policies take one more step, which no pass has checked, nor any bound
 #   target      the optimality gap to reach on each mesh, relative to the objective
 #   haste       or this share of the change from the last mesh, if that is more
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 #   least_step  a descent ends once a step with learnt curvature is cut below this share
 SWEEP = record(
     "first_level levels warm warm_level starts start_count probes probe_count descents "
-    "curved bent kinked memory max_passes stride",
+    "curved bent kinked onward memory max_passes stride",
     "tol target haste relaxation least_step",
 )
 RESPONSES = 4

@@ -65,7 +65,8 @@ def store_answer(
     n, columns = model.states, RESULT_SIZE + model.constraints
     copy(work.prices, result + RESULT_SIZE, model.constraints)
     store_lanes(result, columns, chosen, results, first, count, columns)
-    store_lanes(search.variables, mesh.variables, chosen, policies, first, count, sweep.stride)
+    policy = search.onward if sweep.onward else search.variables
+    store_lanes(policy, mesh.variables, chosen, policies, first, count, sweep.stride)
     if gradients != 0:
         stride = n + model.sensitivities
         store_lanes(work.costates, n, chosen, gradients, first, count, stride)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.solvers.trajectories.curve import Curve, located, merged
+from hcvopt.codegen.entries import address, entry
+from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.path import Path
 
 ROWS = 200
@@ -25,37 +26,19 @@ class Detail(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> "Detail":
         """Rows at even times, wherever the mesh is much finer, and on both sides of a jump."""
-        edges, (first, last) = path.controls.edges, _ends(path.controls)
-        sizes = np.maximum(np.abs(first), np.abs(last)).max(axis=1, keepdims=True)
-        jumps = edges[1:-1][(np.abs(first[:, 1:] - last[:, :-1]) > _LEAST_JUMP * sizes).any(axis=0)]
-        times = _rows(_bytes(edges), _bytes(jumps)).copy()
+        edges, leaps = np.asarray(path.controls.edges, float), np.zeros(len(path.controls.edges))
+        at_rows(path.controls, edges[:0], leaps)
+        times = _rows(edges.tobytes(), edges[leaps > _LEAST_JUMP].tobytes()).copy()
         return cls(times, at_rows(path.states, times), path.controls, path, path.decisions)
 
 
-def at_rows(curve: Curve, times: np.ndarray) -> np.ndarray:
-    """As `curve(times)`, but quicker where several curves share their edges and rows."""
-    cells, powers = _places(_bytes(curve.edges), _bytes(times))
-    terms = curve.coefficients.shape[1]
-    if terms > powers.shape[-1]:
-        return curve(times)
-    return (powers[..., :terms] @ curve.coefficients.take(cells, axis=0))[:, 0]
-
-
-@lru_cache(maxsize=4)
-def _places(edge_bytes: bytes, time_bytes: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's cell, and the powers of its fraction of that cell, up to the third."""
-    cells, fractions = located(np.frombuffer(edge_bytes), np.frombuffer(time_bytes))
-    return cells, np.vander(fractions, 4, increasing=True)[:, None]
-
-
-def _bytes(times: np.ndarray) -> bytes:
-    return np.asarray(times, float).tobytes()
-
-
-def _ends(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
-    """Values (columns, cells) at the start of each cell, and at its end."""
-    terms = np.ascontiguousarray(curve.coefficients.transpose(1, 2, 0))
-    return terms[0], terms.sum(axis=0)
+def at_rows(curve: Curve, times: np.ndarray, leaps: np.ndarray | None = None) -> np.ndarray:
+    """As `curve(times)` for rising times, but by a kernel. See hcvopt_kernels.tables."""
+    edges, terms = np.array(curve.edges, float), np.require(curve.coefficients, float, "CW")
+    table = np.empty((terms.shape[2], len(times)))
+    given = address(edges), len(terms), address(terms), *terms.shape[1:], address(times), len(times)
+    entry("tabulate", 1)(*given, address(table), address(leaps))
+    return table.T
 
 
 @lru_cache(maxsize=16)

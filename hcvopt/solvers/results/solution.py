@@ -137,7 +137,8 @@ class Solution:
 
     @cached_property
     def controls(self) -> "pd.DataFrame":
-        values = at_rows(self._detail.controls, self._detail.times).clip(*self._core.bounds)
+        low, high = self._core.bounds
+        values = np.minimum(np.maximum(self._at_rows(self._detail.controls), low), high)
         return self._table(values, self.problem.controls)
 
     @cached_property
@@ -145,7 +146,7 @@ class Solution:
         """d objective / d state, whether it is minimised or maximised. None for a simulation."""
         if (path := self._detail.path) is None:
             return None
-        values = self.problem.graph.sign * at_rows(path.costates, self._detail.times) + 0.0
+        values = self.problem.graph.sign * self._at_rows(path.costates) + 0.0
         return self._table(values, self.problem.states)
 
     @cached_property
@@ -308,11 +309,16 @@ class Solution:
     def _controls_at(self, times: np.ndarray) -> np.ndarray:
         return self._detail.controls(times).clip(*self._core.bounds)
 
+    def _at_rows(self, curve: Curve) -> np.ndarray:
+        """A file's solution is read without Numba, which takes long to import."""
+        times = self._detail.times
+        return curve(times) if isinstance(self._source, Detail) else at_rows(curve, times)
+
     def _table(self, values: np.ndarray, names: Any, dates: Any = None) -> "pd.DataFrame":
         import pandas as pd
 
         index = self._index.view() if dates is None else pd.Index(dates, name="time", copy=True)
-        return pd.DataFrame(values, index, _columns(*names).copy(deep=True), copy=True)
+        return pd.DataFrame(values, index, _columns(*names).repeat(1), copy=True)
 
     @cached_property
     def _index(self) -> "pd.Index":
@@ -366,7 +372,10 @@ class Solution:
 
 @lru_cache(maxsize=256)
 def _columns(*names: str) -> "pd.Index":
-    """An index of text takes longer to make than a small model takes to solve."""
+    """An index of text takes longer to make than a small model takes to solve.
+
+    `repeat(1)` is its quickest copy.
+    """
     import pandas as pd
 
     return pd.Index(names)

@@ -67,7 +67,10 @@ class Discretisation:
         values = controls(points_in(self.fractions * controls.edges[-1], SIMPSON))[:, POINT]
         weighted = values * self._arrays[0][..., 2:3]
         totals = np.bincount(self.index[:, POINT].ravel(), weighted.ravel(), self.size)
-        return (totals / self.limits[:, 2]).clip(self.limits[:, 0], self.limits[:, 1])
+        return self.clipped(totals / self.limits[:, 2])
+
+    def clipped(self, variables: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(variables, self.limits[:, 0]), self.limits[:, 1])
 
     def controls_of(self, variables: np.ndarray, horizon: float) -> Curve:
         return Curve.through(self._edges(horizon), SIMPSON, variables[self.index])
@@ -98,22 +101,22 @@ class Discretisation:
     def path(self, core: Core, variables: np.ndarray, prices: np.ndarray) -> Path:
         model, values = sweep_model(core.graph, 1, False), core.values
         steps, n, m = self.steps, len(core.states), len(core.controls)
-        signs = [constraint.direction for constraint in core.graph.of_kind("integral")]
-        first = 1 + (steps + 1) * (1 + len(signs))
         policy, block = (
             np.concatenate([variables, prices]),
-            np.empty(first + steps * (8 * n + 3 * m)),
+            np.empty(1 + steps * (1 + 8 * n + 3 * m)),
         )
         space = workspace(workspace_rows(model[0], steps, self.size))
         inputs = address(model), address(self.record), space, address(values), address(policy)
         entry("trace", 1)(*inputs, address(block))
-        sums, last = block[1:first].reshape(steps + 1, -1), first + 8 * steps * n
-        cubics = block[first:last].reshape(2, steps, 4, n)
-        edges = self._edges(values[-1])
-        with np.errstate(all="ignore"):
-            accrued = (sums[1:] - sums[:-1]) @ [1.0, *prices[: len(signs)] * signs]
-        curves = cubics[0], block[last:].reshape(steps, 3, m), cubics[1], np.empty((steps, 1, 0))
-        states, controls, costates, nothing = (Curve(edges, each) for each in curves)
+        edges, accrued, last = (
+            self._edges(values[-1]),
+            block[1 : 1 + steps],
+            1 + steps * (1 + 8 * n),
+        )
+        cubics = block[1 + steps : last].reshape(2, steps, 4, n)
+        states, costates = Curve(edges, cubics[0]), Curve(edges, cubics[1])
+        controls = Curve(edges, block[last:].reshape(steps, 3, m))
+        nothing = Curve(edges, np.empty((steps, 1, 0)))
         if core.graph.constraints:
             controls = _with_clipped_means(controls, *core.bounds)
         return Path(states, controls, costates, prices, nothing, float(block[0]), accrued)
@@ -148,6 +151,7 @@ class Sweeper:
         relaxation: float = 0.0,
         least_step: float = 0.0,
         scan: bool = False,
+        onward: bool = False,
     ) -> None:
         self.graph, self.levels, self.stride = core.graph, levels, levels[-1].size
         self.columns = RESULT_SIZE + len(self.graph.of_kind("integral", "terminal"))
@@ -157,7 +161,7 @@ class Sweeper:
         lists = address(starts), len(starts), address(probes), len(probes), descents
         shape = shape_of(self.graph)
         traits = shape.curved, shape.nonquadratic.any(), forcing(self.graph).feedback_kink
-        rules = *traits, memory, max_passes, self.stride, tol, target
+        rules = *traits, onward, memory, max_passes, self.stride, tol, target
         self._settings = np.array(
             [(0, len(levels), 0, 0, *lists, *rules, haste, relaxation, least_step)], SWEEP
         )
@@ -184,10 +188,9 @@ class Sweeper:
         key = width, gradients is not None
         kernel, doubles, model, settings, meshes = self._calls.get(key) or self._prepare(*key)
         if warm is not None:
-            own = self._settings.copy()
-            own["warm_level"], own["warm"] = warm[0], address(warm[1])
             span = (warm[0], len(self.levels)) if only is None else (only, only + 1)
-            own["first_level"], own["levels"] = span
+            own = self._settings.view(np.int64).copy()
+            own[:4] = *span, address(warm[1]), warm[0]  # first_level, levels, warm, warm_level
             settings = address(own)
         count = len(scenarios) if scenarios.ndim > 1 else 1
         outputs = address(results), address(policies), address(gradients)

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hcvopt.model.core import Core
+from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.optimality.gradient import needs_path
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.sweep.discretisation import Discretisation, Sweeper, obstacle_to_passes
@@ -25,7 +27,8 @@ MEMORY, MAX_PASSES = 4, 60
 # The optimality gap to reach on each mesh, as a share of the tolerance or of the mesh's error.
 GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
-FINE_GAP_SHARE = 1e-5
+# A trajectory gains the last of that by a step that takes no pass.
+FINE_GAP_SHARE, ONWARD_GAP_SHARE = 1e-5, 2e-4
 # A step that is cut to this share has run into a kink, along which a descent would only creep.
 JAMMED = 5e-3
 _FEWEST_LEVELS, _MAX_KEPT = 5, 64
@@ -40,24 +43,19 @@ class MeshSequence:
         mesh = mesh_on(core, options, edges, np.array(False))
         most = max(LAST_STEPS, len(mesh.held) * 2 ** (_FEWEST_LEVELS - 1))
         self.levels = list(halvings(core, mesh, most, knots))
-        constrained = bool(core.graph.constraints)
+        constrained, kinked = bool(core.graph.constraints), forcing(core.graph).feedback_kink
+        smooth, passes = not (constrained or kinked), MAX_PASSES * (1 + 4 * constrained)
+
+        def sweeper(share: float, **rules: Any) -> Sweeper:
+            rules |= {"tol": options.tol, "target": max(share * options.tol, 1e-16)}
+            scan = options.periods is None
+            return Sweeper(core, self.levels, max_passes=passes, memory=MEMORY, scan=scan, **rules)
+
         # Multipliers, like gradients, are first order in the policy's error.
-        plain = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
-        jammed = JAMMED * forcing(core.graph).feedback_kink
-        self.plain, self.fine = (
-            Sweeper(
-                core,
-                self.levels,
-                tol=options.tol,
-                target=max(share * options.tol, 1e-16),
-                haste=haste,
-                max_passes=MAX_PASSES * (1 + 4 * constrained),
-                memory=MEMORY,
-                least_step=least_step,
-                scan=options.periods is None,
-            )
-            for share, haste, least_step in ((*plain, jammed), (FINE_GAP_SHARE, 0.0, 0.0))
-        )
+        share, haste = (PRICED_GAP_SHARE, 0.0) if constrained else (GAP_SHARE, HASTE)
+        self.plain = sweeper(share, haste=haste, least_step=JAMMED * kinked, onward=smooth)
+        self.fine = sweeper(FINE_GAP_SHARE)
+        self.display = sweeper(ONWARD_GAP_SHARE, onward=True) if smooth else self.fine
 
     def level_with(self, steps: int) -> int:
         """The first level with so many steps, or the last."""
@@ -91,10 +89,12 @@ def suits_sequence(core: Core, options: Options) -> bool:
     """
     if options.mesh or options.relaxation or options.max_iterations or options.verbose:
         return False
-    if obstacle_to_passes(core):
-        return False
-    shape = shape_of(core.graph)
-    return not (shape.affine.any() if options.periods is None else shape.curved)
+    return not obstacle_to_passes(core) and _is_smooth(core.graph, options.periods is not None)
+
+
+@per_graph
+def _is_smooth(graph: Graph, held: bool) -> bool:
+    return not (shape_of(graph).curved if held else shape_of(graph).affine.any())
 
 
 def sequence_for(core: Core, options: Options) -> MeshSequence:
@@ -116,7 +116,15 @@ class LevelOptimum:
     def __init__(
         self, core: Core, sequence: MeshSequence, result: np.ndarray, policy: np.ndarray
     ) -> None:
-        self.core, self.sequence, self.result, self.policy = core, sequence, result, policy
+        self.core, self.sequence, self.result, self._policy = core, sequence, result, policy
+
+    @property
+    def level(self) -> Discretisation:
+        return self.sequence.levels[int(self.result[LEVEL])]
+
+    def variables(self) -> np.ndarray:
+        level = self.level
+        return level.clipped(self._policy[: level.size])
 
     def optimum(self, reason: str = "") -> Optimum:
         result = self.result.tolist()
@@ -126,32 +134,32 @@ class LevelOptimum:
         return Optimum(objective, result[ERROR], "sweep", iterations, self, True, reason, outline)
 
     def _outline(self) -> Curve:
-        core, level = self.core, self.sequence.levels[int(self.result[LEVEL])]
-        policy = np.append(self.policy[: level.size], self.result[RESULT_SIZE:])
+        core, level = self.core, self.level
+        policy = np.append(self.variables(), self.result[RESULT_SIZE:])
         nodes = level.evaluate(core, policy, core.values[None], keep=True).nodes
         return Curve.linear(level.fractions * core.horizon, nodes[0, :, : len(core.states)])
 
     def trimmed(self) -> "LevelOptimum":
         """A copy that holds no more memory than its own policy needs."""
-        size = self.sequence.levels[int(self.result[LEVEL])].size
-        return LevelOptimum(self.core, self.sequence, self.result.copy(), self.policy[:size].copy())
+        return LevelOptimum(self.core, self.sequence, self.result.copy(), self.variables())
 
     def warm(self, level: int) -> tuple[int, np.ndarray]:
         """This policy as a start for a level. The kernel itself carries it to finer ones."""
         levels, own = self.sequence.levels, int(self.result[LEVEL])
-        variables = self.policy[: levels[own].size]
+        variables = self.variables()
         if level < own:
             stride, fine = 2 ** (own - level), levels[own].index
-            variables = np.empty(levels[level].size)
             points = fine.reshape(levels[level].steps, 3 * stride, -1)[:, [0, 3 * stride // 2, -1]]
-            variables[levels[level].index] = self.policy[points]
+            values, variables = variables[points], np.empty(levels[level].size)
+            variables[levels[level].index] = values
         return min(level, own), np.concatenate([variables, self.result[RESULT_SIZE:]])
 
     def _polished(self, level: int, gradient: np.ndarray | None = None) -> "LevelOptimum":
         """The optimum on just that level, from this one."""
         result, policy = np.empty_like(self.result), np.empty(self.sequence.levels[level].size)
         values, warm = self.core.values, self.warm(level)
-        self.sequence.fine.run(values, result, policy, gradient, warm=warm, only=level)
+        sweeper = self.sequence.display if gradient is None else self.sequence.fine
+        sweeper.run(values, result, policy, gradient, warm=warm, only=level)
         return LevelOptimum(self.core, self.sequence, result, policy)
 
     @cached_property
@@ -160,8 +168,7 @@ class LevelOptimum:
         finer = self._polished(max(own, self.sequence.level_with(DISPLAY_STEPS)))
         change = abs(finer.result[OBJECTIVE] - self.result[OBJECTIVE])
         best = finer if change <= 10 * self.result[ERROR] * abs(self.result[OBJECTIVE]) else self
-        level = self.sequence.levels[int(best.result[LEVEL])]
-        return level.path(self.core, best.policy[: level.size], best.result[RESULT_SIZE:])
+        return best.level.path(self.core, best.variables(), best.result[RESULT_SIZE:])
 
     def gradient(self) -> np.ndarray | None:
         """From the next mesh. None where no pass can see all that a parameter moves."""
