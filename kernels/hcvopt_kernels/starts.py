@@ -69,7 +69,7 @@ def constant_cost(model: Any, mesh: Any, space: Any, levels: Any) -> Any:
 
 @kernel
 def try_constants(model: Any, mesh: Any, finer: Any, sweep: Any, space: Any, levels: Any) -> Any:
-    """Set `levels` to the best constant policy's, and return its cost and that cost's error.
+    """Set `levels` to the best constant policy's, and return its cost.
 
     The cost is infinite if the finer mesh does not bear it out.
     """
@@ -86,4 +86,4 @@ def try_constants(model: Any, mesh: Any, finer: Any, sweep: Any, space: Any, lev
     cost = constant_cost(model, finer, space, levels)
     size = abs(cost) + turnover(model, finer, allot_passes(model, finer, space))
     error = abs(cost - best)
-    return where((error <= SETTLED * size) & (error < inf), best, inf), error
+    return where((error <= SETTLED * size) & (error < inf), best, inf)

@@ -36,8 +36,6 @@ CONVERGED, UNRESOLVED, NOT_CONVERGED, NOT_FINITE, NOT_MINIMAL, INFEASIBLE = map(
 MAX_DRIFT = 0.01
 # On its first mesh, a descent stops once it has gained so many times what seemed at stake.
 RUNAWAY = 10.0
-# The first mesh only gives the second a start, so it is left in so many times the haste.
-FIRST_HASTE = 5.0
 # A policy from the last mesh errs in ripples that the states hardly feel. So a Hamiltonian of
 # parabolas says well what is left to gain, and only this share of that is in doubt.
 DOUBT = 0.25
@@ -108,10 +106,10 @@ def run(
         floor, passes, misses, hardness = zero, zero, zero, zero + 1.0
         for level in range(sweep.first_level, sweep.levels):
             mesh, last = mesh_at(meshes, level), level == sweep.levels - 1
-            fresh, roughness = active & ~started & (not last), zero
+            fresh = active & ~started & (not last)
             if anywhere(fresh):
                 finer = mesh_at(meshes, level + 1)
-                best, roughness = try_constants(model, mesh, finer, sweep, space, levels)
+                best = try_constants(model, mesh, finer, sweep, space, levels)
                 fresh &= best < inf
                 constant_cost = where(fresh, best, constant_cost)
             if not anywhere(active & started | fresh) and not last:
@@ -137,9 +135,8 @@ def run(
             started &= (abs(cost) < inf) & ((cost <= constant_cost + abs(constant_cost)) | (k > 0))
 
             # There is little use in a gap far below the error of the mesh.
-            roughness = where(fresh, roughness, larger(abs(cost - value), 0.0))
+            roughness = where(fresh, inf, larger(abs(cost - value), 0.0))
             enough = sweep.haste * smaller(roughness, SETTLED * abs(cost))
-            enough = where(fresh, FIRST_HASTE * enough, enough)
             doubt = where(
                 ~fresh & (sweep.haste > 0.0 and not sweep.curved), DOUBT * hardness, hardness
             )

@@ -25,7 +25,7 @@ FIRST_EDGES = np.arange(17).clip(max=7).cumsum() / 91
 LAST_STEPS, DISPLAY_STEPS = 1024, 256
 MEMORY, MAX_PASSES = 4, 60
 # The optimality gap to reach on each mesh, as a share of the tolerance or of the mesh's error.
-GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.02
+GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.04
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
 # A trajectory gains the last of that by a step that takes no pass.
 FINE_GAP_SHARE, ONWARD_GAP_SHARE = 1e-5, 2e-4
