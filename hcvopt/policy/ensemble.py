@@ -165,7 +165,7 @@ class Ensemble:
         """A better policy with concave controls at their other bound, which no descent finds."""
         if not self._concave.any():
             return None
-        low, high, _ = level.limits.T
+        low, high, _ = level.limits
         others = np.where(variables - low < high - variables, high, low)
         gains = self._gains(level, variables, others)
 
@@ -221,7 +221,7 @@ class Ensemble:
         return np.where(np.array(moves) > _OVERWHELMED, np.array(moves) / OVERWHELMING_PRICE, 1.0)
 
     def _descend(self, level: Discretisation, variables: np.ndarray, size: float) -> np.ndarray:
-        (low, high, shares), penalties = level.limits.T, self._penalties
+        (low, high, shares), penalties = level.limits, self._penalties
         # In these units the problem looks the same to L-BFGS on every mesh.
         units = _reach(level, variables) / np.sqrt(shares)
         ceiling = np.inf
@@ -256,7 +256,7 @@ class Ensemble:
 
 def _reach(level: Discretisation, variables: np.ndarray) -> np.ndarray:
     """Each variable's range, or where that is far wider, the size that its control has reached."""
-    low, high, _ = level.limits.T
+    low, high, _ = level.limits
     peaks = np.empty(level.size)
     peaks[level.index] = np.abs(variables[level.index]).max(axis=(0, 1))
     peaks[peaks == 0] = 1.0

@@ -33,14 +33,14 @@ def turnover(model: Any, mesh: Any, work: Passes) -> Any:
 def kink_error(model: Any, mesh: Any, search: Search) -> Any:
     """The error of steps in which a control meets a bound, where halving may reveal nothing."""
     m, u, total = model.controls, search.variables, zeros_like(search.variables)
-    limits = doubles(mesh.limits, 0)
+    shares = doubles(mesh.shares, 0)
     for step in range(mesh.steps):
         weight = clock_at(model, mesh, 4 * step)[2]
         for j in range(m):
             index = integers(mesh.index, 3 * step * m + j)
             first, middle, last = index[0], index[m], index[2 * m]
-            turn = search.gradient[first] * (weight / limits[3 * first + 2])
-            turn -= search.gradient[last] * (weight / limits[3 * last + 2])
+            turn = search.gradient[first] * (weight / shares[first])
+            turn -= search.gradient[last] * (weight / shares[last])
             total += abs((u[first] - 2.0 * u[middle] + u[last]) * turn)
     return 0.25 * total
 
@@ -64,8 +64,8 @@ def drift(model: Any, mesh: Any, work: Passes, previous: Any) -> Any:
 
 @kernel
 def bounds_of(mesh: Any, control: int) -> tuple[float, float]:
-    limits = doubles(mesh.limits, 3 * integers(mesh.first, 0)[control])
-    return limits[0], limits[1]
+    first = integers(mesh.first, 0)[control]
+    return doubles(mesh.lows, 0)[first], doubles(mesh.highs, 0)[first]
 
 
 @kernel

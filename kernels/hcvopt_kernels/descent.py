@@ -63,10 +63,10 @@ def allot_search(mesh: Any, memory: int, space: Any, onward: Any) -> Search:
 @kernel
 def assess(model: Any, mesh: Any, search: Search) -> Any:
     """Aim at the Hamiltonian's minimum, and return the gap: what going there would gain."""
-    first, limits = integers(mesh.first, 0), doubles(mesh.limits, 0)
+    first, shares = integers(mesh.first, 0), doubles(mesh.shares, 0)
     gap = zeros_like(search.gradient)
     for j in range(model.controls):
-        low, high = limits[3 * first[j]], limits[3 * first[j] + 1]
+        low, high = doubles(mesh.lows, 0)[first[j]], doubles(mesh.highs, 0)[first[j]]
         stake, reach = zeros_like(search.gradient), zeros_like(search.gradient) + 1.0
         for i in range(first[j], first[j + 1]):
             stake += abs(search.gradient[i])
@@ -80,7 +80,7 @@ def assess(model: Any, mesh: Any, search: Search) -> Any:
             value, slope, curvature = search.variables[i], search.gradient[i], search.curvature[i]
             curved = curvature > 0.0
             # Where the Hamiltonian is flat, step across the range rather than to infinity.
-            flat = (abs(slope) + 0.05 * stake * limits[3 * i + 2]) * per_reach
+            flat = (abs(slope) + 0.05 * stake * shares[i]) * per_reach
             flat = where(
                 curved & ((high - low == inf) | (curvature * reach > abs(slope))), 0.0, flat
             )
@@ -100,11 +100,11 @@ def hidden_gap(mesh: Any, search: Search) -> Any:
 
     There the curvature of a cost such as u^1.5 is huge, but soon gone.
     """
-    gap = zeros_like(search.gradient)
+    lows, highs, gap = doubles(mesh.lows, 0), doubles(mesh.highs, 0), zeros_like(search.gradient)
     for i in range(mesh.variables):
-        limits, value, slope = doubles(mesh.limits, 3 * i), search.variables[i], search.gradient[i]
-        behind = where(slope > 0.0, limits[1] - value, value - limits[0])
-        jump, reach = abs(slope) * search.mobility[i], min(limits[1] - limits[0], 1.0)
+        value, slope = search.variables[i], search.gradient[i]
+        behind = where(slope > 0.0, highs[i] - value, value - lows[i])
+        jump, reach = abs(slope) * search.mobility[i], min(highs[i] - lows[i], 1.0)
         further = abs(slope) * rough_power(jump * reach + 1e-300, 0.5)
         gap += where(jump > behind, further * search.free[i], 0.0)
     return gap
@@ -164,10 +164,10 @@ def aim(mesh: Any, search: Search, memory: int, passes: int, age: Any, scale: An
 @kernel
 def place_trial(mesh: Any, search: Search, length: Any) -> Any:
     """Step along `direction`, within the bounds. Return the first-order change of the merit."""
-    limits, change = doubles(mesh.limits, 0), zeros_like(search.trial)
+    lows, highs, change = doubles(mesh.lows, 0), doubles(mesh.highs, 0), zeros_like(search.trial)
     for i in range(mesh.variables):
         value = search.variables[i]
-        moved = clipped(value + length * search.direction[i], limits[3 * i], limits[3 * i + 1])
+        moved = clipped(value + length * search.direction[i], lows[i], highs[i])
         moved = where(length > 0.0, moved, value)
         search.trial[i] = moved
         change += search.gradient[i] * (moved - value)
@@ -206,7 +206,7 @@ def descend(
     n, zero = mesh.variables, zeros_like(search.trial)
     gap, best_gap, scale = zero + inf, zero + inf, zero + 1.0
     left, passes, age, idle, hardness = zero, zero, zero, zero, goal.hardness
-    stuck, limits = zero > 0.0, doubles(mesh.limits, 0)
+    stuck, lows, highs = zero > 0.0, doubles(mesh.lows, 0), doubles(mesh.highs, 0)
     for count in range(sweep.max_passes):
         if sweep.bent:
             step_off_bounds(model, mesh, work)
@@ -231,7 +231,7 @@ def descend(
             for i in range(n):
                 onward = search.variables[i] + where(met, search.direction[i], 0.0)
                 if sweep.curved:  # A control may jump, and must not be carried past its bound then.
-                    onward = clipped(onward, limits[3 * i], limits[3 * i + 1])
+                    onward = clipped(onward, lows[i], highs[i])
                 search.onward[i] = where(active, onward, search.onward[i])
         active &= going
         if not anywhere(active):
@@ -257,10 +257,10 @@ def descend(
 @kernel
 def textbook_step(model: Any, mesh: Any, work: Passes, search: Search, weight: Any) -> None:
     """Blend the control with the Hamiltonian's minimiser by a fixed weight, unguarded."""
-    limits = doubles(mesh.limits, 0)
+    lows, highs = doubles(mesh.lows, 0), doubles(mesh.highs, 0)
     for i in range(mesh.variables):
         value = search.variables[i]
         best = value - search.gradient[i] / larger(search.curvature[i], 1e-300)
-        search.direction[i] = clipped(best, limits[3 * i], limits[3 * i + 1]) - value
+        search.direction[i] = clipped(best, lows[i], highs[i]) - value
     place_trial(mesh, search, weight)
     forward(model, mesh, work, search.trial)

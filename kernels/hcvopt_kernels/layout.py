@@ -26,8 +26,8 @@ MODEL = record(
 #   clock   (steps, 4, 3 + inputs)  each stage's time, lead and weight as fractions of the horizon
 #   index   (steps, 3, controls)    the variables at each step's start, middle and end
 #   first   (controls + 1,)         where each control's variables start
-#   limits  (variables, 3)          each variable's bounds, and its share of the horizon
-MESH = record("steps variables clock index first limits")
+#   lows, highs, shares (variables,)  each variable's bounds, and its share of the horizon
+MESH = record("steps variables clock index first lows highs shares")
 
 # What to do in a sweep.
 #   starts      (start_count, controls) constant policies to start from

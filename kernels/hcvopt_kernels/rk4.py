@@ -154,9 +154,9 @@ def step_off_bounds(model: Any, mesh: Any, work: Passes) -> None:
     """Before `backward`: move controls a hair inside, as sqrt(u) has no derivative at 0."""
     index = integers(mesh.index, 0)
     for slot in range(3 * mesh.steps * model.controls):
-        limits = doubles(mesh.limits, 3 * index[slot])
-        hair = 1e-12 * min(limits[1] - limits[0], 1.0)
-        work.controls[slot] = clipped(work.controls[slot], limits[0] + hair, limits[1] - hair)
+        low, high = doubles(mesh.lows, 0)[index[slot]], doubles(mesh.highs, 0)[index[slot]]
+        hair = 1e-12 * min(high - low, 1.0)
+        work.controls[slot] = clipped(work.controls[slot], low + hair, high - hair)
 
 
 @kernel

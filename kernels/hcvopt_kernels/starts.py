@@ -3,7 +3,7 @@
 from math import inf
 from typing import Any
 
-from hcvopt_kernels.checks import turnover
+from hcvopt_kernels.checks import bounds_of, turnover
 from hcvopt_kernels.halving import SETTLED
 from hcvopt_kernels.lanes import clipped, kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.memory import copy, doubles, integers, mesh_at
@@ -29,15 +29,15 @@ def prolong(model: Any, coarse: Any, values: Any, fine: Any, variables: Any) -> 
 
     Those may lie beyond the bounds. Clipping last puts each kink where the finer mesh would.
     """
-    m, limits = model.controls, doubles(fine.limits, 0)
-    for step in range(coarse.steps):
-        for j in range(m):
+    m = model.controls
+    for j in range(m):
+        least, most = bounds_of(fine, j)
+        for step in range(coarse.steps):
             old, new = (
                 integers(coarse.index, 3 * step * m + j),
                 integers(fine.index, 6 * step * m + j),
             )
             start, middle, end = values[old[0]], values[old[m]], values[old[2 * m]]
-            least, most = limits[3 * new[0]], limits[3 * new[0] + 1]
             # Where all three pass one bound, so does all that lies between them.
             low = where(smaller(smaller(start, middle), end) >= most, most, least)
             high = where(larger(larger(start, middle), end) <= least, least, most)

@@ -56,10 +56,9 @@ class Discretisation:
         clock = np.concatenate([clock, core.inputs_at(times)], axis=-1)
         stages, first = self.index[:, POINT], np.append(self.index[0, 0], self.size)
         shares = np.broadcast_to(clock[..., 2:3], stages.shape)
-        self.limits = np.empty((self.size, 3))
-        self.limits[:, :2] = np.repeat(np.column_stack(core.bounds), np.diff(first), 0)
-        self.limits[:, 2] = np.bincount(stages.ravel(), shares.ravel(), self.size)
-        self._arrays = [np.ascontiguousarray(a) for a in (clock, self.index, first, self.limits)]
+        lows, highs = (np.repeat(np.asarray(ends, float), np.diff(first)) for ends in core.bounds)
+        self.limits = lows, highs, np.bincount(stages.ravel(), shares.ravel(), self.size)
+        self._arrays = [np.ascontiguousarray(a) for a in (clock, self.index, first, *self.limits)]
         self.record = np.array([(self.steps, self.size, *map(address, self._arrays))], MESH)
 
     def variables_of(self, controls: Curve) -> np.ndarray:
@@ -67,10 +66,10 @@ class Discretisation:
         values = controls(points_in(self.fractions * controls.edges[-1], SIMPSON))[:, POINT]
         weighted = values * self._arrays[0][..., 2:3]
         totals = np.bincount(self.index[:, POINT].ravel(), weighted.ravel(), self.size)
-        return self.clipped(totals / self.limits[:, 2])
+        return self.clipped(totals / self.limits[2])
 
     def clipped(self, variables: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(variables, self.limits[:, 0]), self.limits[:, 1])
+        return np.minimum(np.maximum(variables, self.limits[0]), self.limits[1])
 
     def controls_of(self, variables: np.ndarray, horizon: float) -> Curve:
         return Curve.through(self._edges(horizon), SIMPSON, variables[self.index])
