@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hcvopt.codegen.array_kernels import array_entry
 from hcvopt.codegen.cache import KERNELS, compiled, directory
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.fit_layout import DESCENT, OBSERVATION, OBSERVED, SCORING
@@ -41,7 +42,6 @@ _ENTRIES = {
     "sweep": _Entry("the sweep", "sweep", "run", (MODEL, SWEEP), 1, 6),
     "evaluate": _Entry("the RK4 passes", "rk4", "evaluate", (MODEL, MESH), 1, 8),
     "trace": _Entry("the sweep's curves", "curves", "trace", (MODEL, MESH), 1, 3),
-    "tabulate": _Entry("the tables", "tables", "tabulate", (), 0, 9),
     "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
     "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
     "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),
@@ -53,7 +53,17 @@ _ENTRIES = {
     "interior point": _Entry("Newton's sweep", "interior_point", "run", (NEWTON, SEARCH), 1, 1),
 }
 # What a first solve goes on to need. They compile sooner than the sweep, so the wait is short.
-_COMPANIONS, _PATIENCE = {("sweep", 1): ("trace", "tabulate", "simulate")}, 5.0
+_COMPANIONS = {("sweep", 1): ("trace", "simulate", "tables.tabulate", "tables.mark_jumps")}
+_PATIENCE = 5.0
+
+
+def compile_ahead(kernel: str) -> None:
+    """An entry by its name, or a kernel of arrays by its module and function."""
+    module, _, function = kernel.rpartition(".")
+    if module:
+        array_entry(getattr(import_module(f"hcvopt_kernels.{module}"), function), kernel)
+    else:
+        entry(kernel, 1)
 
 
 @contextmanager
@@ -64,7 +74,7 @@ def _compiling_apart(kernels: tuple[str, ...]) -> Iterator[None]:
         return
     import subprocess
 
-    script = f"from {__name__} import entry; [entry(kernel, 1) for kernel in {kernels}]"
+    script = f"from {__name__} import compile_ahead; list(map(compile_ahead, {kernels}))"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:

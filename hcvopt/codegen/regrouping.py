@@ -32,18 +32,11 @@ def regrouped(rates: ca.SX, states: ca.SX, fixed: ca.SX) -> ca.SX:
     signals = [symbol for symbol in ca.symvar(rates) if symbol.element_hash() not in others]
     inputs = [states, fixed, ca.vertcat(ca.SX(0, 1), *signals)]
     function = ca.Function("f", inputs, [ca.densify(rates)], {"cse": True})
-    steps, held, uses = [], {}, Counter[int]()
-    for k in range(function.n_instructions()):
-        operation, reads = function.instruction_id(k), function.instruction_input(k)
-        target = function.instruction_output(k)[-1]
-        if operation not in (ca.OP_INPUT, ca.OP_CONST):
-            reads = [held[register] for register in reads]
-            uses.update(reads)
-        if operation != ca.OP_OUTPUT:
-            held[target] = k
-        steps.append((operation, reads, target))
-
-    algebra, found, sums = _Algebra(), ca.SX(rates.numel(), 1), {}
+    steps, algebra, found = _steps(function), _Algebra(), ca.SX(rates.numel(), 1)
+    uses = Counter(
+        read for operation, reads, _ in steps if operation != ca.OP_INPUT for read in reads
+    )
+    sums: dict[int, Terms] = {}
     for k, (operation, reads, target) in enumerate(steps):
         if operation == ca.OP_OUTPUT:
             found[target] = algebra.value(sums[reads[0]]).expression
@@ -58,6 +51,21 @@ def regrouped(rates: ca.SX, states: ca.SX, fixed: ca.SX) -> ca.SX:
             plain = len(terms) == 1 and len(next(iter(terms))) <= 1
             sums[k] = terms if plain or uses[k] == 1 else algebra.factor(algebra.value(terms))
     return ca.cse(found)
+
+
+def _steps(function: ca.Function) -> list[tuple[int, list[int], int]]:
+    """Each operation, the earlier steps or the input that it reads, and where it writes."""
+    steps = []
+    held: dict[int, int] = {}
+    for k in range(function.n_instructions()):
+        operation, reads = function.instruction_id(k), function.instruction_input(k)
+        target = function.instruction_output(k)[-1]
+        if operation != ca.OP_INPUT:
+            reads = [held[register] for register in reads if operation != ca.OP_CONST]
+        if operation != ca.OP_OUTPUT:
+            held[target] = k
+        steps.append((operation, reads, target))
+    return steps
 
 
 class _Algebra:

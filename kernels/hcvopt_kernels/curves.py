@@ -43,9 +43,9 @@ def hermite(nodes: Any, stride: int, slopes: Any, factor: float, n: int, cubics:
 def trace(model: Any, mesh: Any, space: Any, values: int, policy: int, block: int) -> None:
     """For one scenario, in one lane. The policy is as `rk4.evaluate` takes it.
 
-    `block` gets the cost; what accrues of it and of the priced integrals (steps,); and coefficients,
-    the constant first, for the states (steps, 4, states), the costates likewise, and the controls
-    (steps, 3, controls).
+    `block` gets the cost; what accrues of it and of the priced integrals (steps,); and
+    coefficients, the constant first, for the states (steps, 4, states), the costates likewise, and
+    the controls (steps, 3, controls).
     """
     n, m, size, steps = model.states, model.controls, model.states + model.sums, mesh.steps
     work = allot_passes(model, mesh, space)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.entries import address, entry
+from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.tables import mark_jumps, tabulate
 
 ROWS = 200
 _LEAST_JUMP = 1e-3  # of a control's peak, to get a row on each side
+_WHAT = "the tables"
+_mark_jumps, _tabulate = array_kernel(mark_jumps, _WHAT), array_kernel(tabulate, _WHAT)
 
 
 class Detail(NamedTuple):
@@ -26,19 +29,17 @@ class Detail(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> "Detail":
         """Rows at even times, wherever the mesh is much finer, and on both sides of a jump."""
-        edges, leaps = np.asarray(path.controls.edges, float), np.zeros(len(path.controls.edges))
-        at_rows(path.controls, edges[:0], leaps)
-        times = _rows(edges.tobytes(), edges[leaps > _LEAST_JUMP].tobytes()).copy()
+        (edges, coefficients), marks = path.controls, np.zeros(len(path.controls.edges))
+        jumps = edges[marks > 0] if _mark_jumps(coefficients, _LEAST_JUMP, marks) else edges[:0]
+        times = _rows(edges.tobytes(), jumps.tobytes()).copy()
         return cls(times, at_rows(path.states, times), path.controls, path, path.decisions)
 
 
-def at_rows(curve: Curve, times: np.ndarray, leaps: np.ndarray | None = None) -> np.ndarray:
-    """As `curve(times)` for rising times, but by a kernel. See hcvopt_kernels.tables."""
-    edges, terms = np.array(curve.edges, float), np.require(curve.coefficients, float, "CW")
-    table = np.empty((terms.shape[2], len(times)))
-    given = address(edges), len(terms), address(terms), *terms.shape[1:], address(times), len(times)
-    entry("tabulate", 1)(*given, address(table), address(leaps))
-    return table.T
+def at_rows(curve: Curve, times: np.ndarray) -> np.ndarray:
+    """As `curve(times)` for rising times, but quicker."""
+    table = np.empty((len(times), curve.coefficients.shape[2]), order="F")
+    _tabulate(*curve, times, table)
+    return table
 
 
 @lru_cache(maxsize=16)

@@ -28,7 +28,7 @@ MEMORY, MAX_PASSES = 4, 60
 GAP_SHARE, PRICED_GAP_SHARE, HASTE = 0.1, 0.003, 0.04
 # Gradients and trajectories are first order in the policy's error, and the objective only second.
 # A trajectory gains the last of that by a step that takes no pass.
-FINE_GAP_SHARE, ONWARD_GAP_SHARE = 1e-5, 2e-4
+FINE_GAP_SHARE, ONWARD_GAP_SHARE = 1e-5, 1e-3
 # A step that is cut to this share has run into a kink, along which a descent would only creep.
 JAMMED = 5e-3
 _FEWEST_LEVELS, _MAX_KEPT = 5, 64
