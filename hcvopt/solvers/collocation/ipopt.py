@@ -34,15 +34,17 @@ QUICK = {
     "min_refinement_steps": 0,
     "fast_step_computation": "yes",
     "constr_mult_init_max": 0.0,
+    # One more solve with the same factors saves a quarter of the iterations.
+    "corrector_type": "affine",
 }
-# Stay near the optimum of the last mesh.
+# Stay at a start that is centred already.
 WARM = {
     "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-4,
-    "warm_start_bound_frac": 1e-4,
+    "warm_start_bound_push": 1e-8,
+    "warm_start_bound_frac": 1e-8,
     "warm_start_slack_bound_push": 1e-4,
     "warm_start_slack_bound_frac": 1e-4,
-    "warm_start_mult_bound_push": 1e-5,
+    "warm_start_mult_bound_push": 1e-6,
 }
 # A dense program's factors cost little beside its derivatives, so they are made with care.
 # 77 lets MUMPS choose its scaling.
@@ -126,15 +128,25 @@ def run(
     solver: ca.Function, arguments: Mapping[str, Any], deadline: float, interrupts: list[Any]
 ) -> Outcome:
     """Iterate until the monotonic clock passes `deadline`, or there are `interrupts`."""
+    # CasADi's own conversions take as long as an iteration, so the numbers pass through buffers.
+    given = [
+        np.full(solver.nnz_in(i), arguments.get(name, solver.default_in(i)), float)
+        for i, name in enumerate(solver.name_in())
+    ]
+    found = {name: np.zeros(solver.nnz_out(name)) for name in solver.name_out()}
     with _lock:
         _watch.deadline, _watch.interrupts, _watch.calls = deadline, interrupts, 0
-        found = solver(**arguments)
-        stats = solver.stats()
+        buffer, solve = solver.buffer()
+        for setter, arrays in (buffer.set_arg, given), (buffer.set_res, found.values()):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    setter(i, array.data)
+        solve()
+        stats = buffer.stats()
         # If IPOPT refuses a problem, its count is never set.
         iterations = stats["iter_count"] if _watch.calls else 0
-    vectors = (np.array(found[name].nonzeros()) for name in ("x", "g", "lam_x", "lam_g"))
-    x, g, lam_x, lam_g = vectors
-    return Outcome(float(found["f"]), x, g, lam_x, lam_g, stats["return_status"], iterations)
+    x, g, lam_x, lam_g = (found[name] for name in ("x", "g", "lam_x", "lam_g"))
+    return Outcome(float(found["f"][0]), x, g, lam_x, lam_g, stats["return_status"], iterations)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hcvopt.model.core import Core
+from hcvopt.solvers.collocation.centring import centred
 from hcvopt.solvers.collocation.ipopt import Outcome
 from hcvopt.solvers.collocation.layout import Layout
 from hcvopt.solvers.optimality.hamiltonian import Along, end_slopes
@@ -65,7 +66,7 @@ class Transcribed:
         controls = guess.controls(times).clip(low, high)
         x = np.zeros(layout.shape[1])
         x0 = core.with_decisions(guess.decisions).x0
-        x[layout.states] = np.vstack([x0, *guess.states(times)]) / scales.states
+        x[layout.states] = np.vstack([x0, guess.states(times.ravel())]) / scales.states
         x[layout.controls] = mesh.tied_means(controls / scales.controls, spans)
         x[layout.decisions] = guess.decisions / scales.decisions
         if not warm:
@@ -76,12 +77,18 @@ class Transcribed:
         lam_g[layout.rows] = guess.prices * self._row_scales
         lam_g[layout.paths] = along.path_prices * spans * self._path_scales
         lam_g[layout.starts] = -(guess.costates.coefficients[0, 0] * scales.states)[layout.decided]
-        slope = np.nan_to_num(along.parts().slope)
-        held_back = np.where(slope > 0, controls <= low, controls >= high)
-        lam_x[layout.controls] = -mesh.tied_totals(slope * held_back * scales.controls * spans)
-        return {"x0": x, "lam_g0": lam_g / scales.cost, "lam_x0": lam_x / scales.cost}
+        point, units = along.parts(), spans * scales.controls / scales.cost
+        slopes, curvatures = (
+            mesh.tied_totals(np.where(np.isfinite(part), part * units, 0.0))
+            for part in (point.slope, point.curvature * scales.controls)
+        )
+        x[layout.controls], lam_x[layout.controls] = centred(
+            x[layout.controls], slopes, curvatures, core.bounds / scales.controls
+        )
+        return {"x0": x, "lam_g0": lam_g / scales.cost, "lam_x0": lam_x}
 
-    def path(self, found: Outcome) -> Path:
+    def path(self, found: Outcome, noise: np.ndarray, tol: float) -> Path:
+        """States are judged as the audit judges them: to the root of `tol`, above their `noise`."""
         core, layout, scales, edges = self.core, self.layout, self.scales, self.mesh.edges
         if self.stretch:
             edges = edges + found.x[layout.horizon] * scales.horizon * self.stretch.rates(edges)
@@ -104,12 +111,18 @@ class Transcribed:
             slack=float((np.abs(found.lam_g * found.g).sum() + withheld) * scales.cost),
             decisions=decisions,
         )
-        drops = end_slopes(core, Along(core, path, RADAU), path.prices)[0]
+        along, drops = Along(core, path, RADAU), np.zeros((layout.cells, len(core.states)))
+        if layout.rows.size or not core.graph.terminal.is_constant():
+            drops = end_slopes(core, along, path.prices)[0]
         costates = costates_from(edges, multipliers[layout.equations] / scales.states, drops)
-        return self._snapped(path._replace(costates=costates), controls, found)
+        along.costates = costates.within(RADAU)
+        unfelt = np.sqrt(tol) * np.maximum(np.abs(states).max(axis=0), noise)
+        return self._snapped(path._replace(costates=costates), along, controls, found, unfelt)
 
     def _decisions(self, found: Outcome) -> tuple[np.ndarray, float]:
         """The decisions, on their bounds where they press on them, and what that may be worth."""
+        if not self.layout.decisions.size:
+            return np.empty(0), 0.0
         scales, (low, high) = self.scales.decisions, self.core.decision_bounds
         decisions, push = (
             found.x[self.layout.decisions] * scales,
@@ -120,20 +133,27 @@ class Transcribed:
         near = np.isfinite(bound) & (distance < np.minimum(np.abs(push), _HAIR))
         return np.where(near, bound, decisions).clip(low, high), float(distance @ np.abs(push))
 
-    def _snapped(self, path: Path, controls: np.ndarray, found: Outcome) -> Path:
+    def _snapped(
+        self, path: Path, along: Along, controls: np.ndarray, found: Outcome, unfelt: np.ndarray
+    ) -> Path:
         """Where a bound's multiplier outweighs the distance to it, put the control on the bound.
 
-        Not if H has its minimum on the way there.
+        Not if H has its minimum on the way there. Nor if that would move a state by more than is
+        `unfelt`, as the states do not follow: one that the control alone feeds would be all error.
         """
         mesh, layout, (low, high) = self.mesh, self.layout, self.core.bounds
-        along, push = Along(self.core, path, RADAU), found.lam_x[layout.controls]
         point, spans = along.parts(controls), np.diff(path.edges)[:, None] * WEIGHTS
+        push = found.lam_x[layout.controls]
         bound = np.where(push > 0, high, low)
         distance = np.abs(controls - bound) / self.scales.controls
         inside = np.abs(controls - bound) * point.curvature > _SHORT_OF_BOUND * np.abs(point.slope)
         near = (distance < np.minimum(np.abs(push), _ROOM)) & (mesh.held[:, None] | ~inside)
+        moved = along.parts(np.where(near, bound, controls).clip(low, high))
+        felt = (np.abs(moved.rates - point.rates) * spans[..., None] > unfelt).any(axis=-1)
+        near &= mesh.tied_totals(felt[..., None]) == 0
         snapped = np.where(near, bound, controls).clip(low, high)
-        change = ((along.value(snapped) - along.value(controls)) * spans).sum(axis=1)
+        before, after = along.value(np.array([controls, snapped]))
+        change = ((after - before) * spans).sum(axis=1)
         slack = path.slack
         if mesh.period is not None:  # No gap in H is measured there, so the barrier's counts.
             once = np.unique(layout.ties, return_index=True)[1]

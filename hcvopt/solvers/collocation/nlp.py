@@ -4,11 +4,16 @@ Each term is differentiated once and mapped over its uses, so building takes abo
 fine mesh as on a coarse one.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+
+# A call costs as much as a hundred operations. So a term with no more operations than the second
+# is written out for up to so many places, which then share what they have in common.
+_PLACES_AT_ONCE, _FEW_OPERATIONS = 12, 1_000
 
 
 class Term:
@@ -34,11 +39,12 @@ class Term:
         parts = {
             "cost": ca.densify(cost),
             "constraints": ca.densify(constraints),
-            "gradient": ca.jacobian(cost, variables),
+            "gradient": ca.jacobian(cost, variables).T,
             "jacobian": ca.jacobian(constraints, variables),
             "hessian": hessian,
         }
         self.patterns, self.functions = {}, {}
+        self._written_out: dict[tuple[str, int], ca.Function] = {}
         for name, part in parts.items():
             inputs = [
                 variables,
@@ -49,6 +55,20 @@ class Term:
             nonzeros = ca.sparsity_cast(part, ca.Sparsity.dense(part.nnz()))
             self.functions[name] = ca.Function(name, inputs, [nonzeros], {"cse": True})
             self.patterns[name] = np.array(part.sparsity().get_triplet(), int).reshape(2, -1)
+
+    def mapped(self, name: str, places: int) -> ca.Function:
+        """A part at so many places. The shared data and the weight are given once."""
+        function = self.functions[name]
+        few = function.n_instructions() <= _FEW_OPERATIONS
+        block = math.gcd(places, _PLACES_AT_ONCE) if few else 1
+        if block > 1 and (name, block) not in self._written_out:
+            inputs = [
+                ca.SX.sym("a", function.size1_in(i), 1 if i in (2, 3) else block)
+                for i in range(function.n_in())
+            ]
+            outputs = [function.map(block)(*inputs)]
+            self._written_out[name, block] = ca.Function(name, inputs, outputs, {"cse": True})
+        return self._written_out.get((name, block), function).map(places // block)
 
 
 class Use(NamedTuple):
@@ -86,21 +106,21 @@ def assembled(
             inputs = [_picked(z, columns), data, shared]
             if name == "hessian":
                 inputs += [weight, _picked(multipliers, rows)]
-            values = ca.vec(term.functions[name].map(len(columns))(*inputs))
+            values = ca.vec(term.mapped(name, len(columns))(*inputs))
             nowhere = np.zeros((len(columns), 1), int)
-            down = {"cost": nowhere, "gradient": nowhere, "hessian": columns}.get(name, rows)
-            across = nowhere if name in ("cost", "constraints") else columns
+            down = {"cost": nowhere, "gradient": columns, "hessian": columns}.get(name, rows)
+            across = columns if name in ("jacobian", "hessian") else nowhere
             found.append(Triplets(down[:, local_rows], across[:, local_columns], values))
         return found
 
     cost = ca.densify(_summed((1, 1), gathered("cost")))
     constraints = _summed((count, 1), gathered("constraints"))
     constraints = ca.densify(constraints + ca.evalf(_summed(shape, [linear])) @ z)
-    gradient = ca.densify(_summed((1, size), gathered("gradient")).T)
+    gradient = ca.densify(_summed((size, 1), gathered("gradient")))
     jacobian = _summed(shape, [*gathered("jacobian"), linear])
     hessian = _summed((size, size), gathered("hessian"))
     derivatives = {
-        "grad_f": ca.Function("grad_f", [z, parameters], [cost, gradient]),
+        "grad_f": ca.Function("grad_f", [z, parameters], [ca.MX(1, 1), gradient]),
         "jac_g": ca.Function("jac_g", [z, parameters], [ca.MX(count, 1), jacobian]),
         "hess_lag": ca.Function("hess_lag", [z, parameters, weight, multipliers], [hessian]),
     }

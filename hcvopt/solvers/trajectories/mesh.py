@@ -41,6 +41,8 @@ class Mesh(NamedTuple):
 
     def tied_totals(self, values: np.ndarray) -> np.ndarray:
         """For each of the controls' values, the sum over those that are one variable with it."""
+        if not self.held.any():
+            return values + np.zeros((len(self.held), 3, self.held.shape[1]))
         ties = self.variables()
         return np.bincount(ties.ravel(), np.broadcast_to(values, ties.shape).ravel())[ties]
 
