@@ -18,6 +18,8 @@ ACCUMULATING = 0.2
 _LEAST_PEAK, _TINY = 1e-9, 1e-300
 # The share of a cell's multiplier that may belong to a peak in the next.
 _SPILL = 0.5
+# All that lies on a cell's last point may, and Radau's rule gives that point this weight.
+_LAST_WEIGHT = 1 / 9
 # What clipping takes from a control counts this many times, against at least this of its range.
 _CLIPPING_WEIGHT, _LEAST_CONTROL = 3, 0.01
 # An equality with 0 on its right has no size of its own while its left is below this.
@@ -68,13 +70,18 @@ class Errors(NamedTuple):
     gain: Matrix  # (cells, points) what a quadratic model of H promises
 
 
-def worst_excesses(left: Cube, right: Cube, equality: Flags, worst: Matrix, sizes: Vector) -> None:
-    """By how much each constraint is exceeded in each cell, relative to its size, and that size."""
+def worst_excesses(
+    left: Cube, right: Cube, equality: Flags, smooth: Flags, worst: Matrix, sizes: Vector
+) -> None:
+    """By how much each constraint is exceeded in each cell, relative to its size, and that size.
+
+    The points are evenly spaced. One that is `smooth` may peak between them, just beside a touch.
+    """
     cells, points, count = left.shape
     for i in range(count):
         size, nothing = 0.0, True
         for cell in range(cells):
-            found = -inf
+            found, last, rise = -inf, 0.0, 0.0
             for point in range(points):
                 own, limit = left[cell, point, i], right[cell, point, i]
                 size, nothing = (
@@ -82,6 +89,11 @@ def worst_excesses(left: Cube, right: Cube, equality: Flags, worst: Matrix, size
                     nothing and not limit,
                 )
                 found = np.maximum(found, abs(own - limit) if equality[i] else own - limit)
+                step = own - limit - last
+                slope, bend = (step + rise) / 2, rise - step
+                if smooth[i] and point > 1 and abs(slope) < bend:
+                    found = np.maximum(found, last + slope**2 / (2 * bend))
+                last, rise = own - limit, step
             worst[cell, i] = found
         # Both sides of `g == 0` vanish, which leaves only the unit to measure against.
         sizes[i] = size if size > 0 and not (equality[i] and nothing and size < _VANISHING) else 1.0
@@ -152,19 +164,17 @@ def weigh_violations(at: Samples, limits: Limits, found: Errors) -> None:
     for i in range(len(limits.sizes)):
         before = 0.0
         for cell in range(len(found.active)):
-            mean, priced, violation = 0.0, False, limits.violation[cell, i]
+            mean, last, priced, violation = 0.0, 0.0, False, limits.violation[cell, i]
             for power in range(limits.coefficients.shape[1]):
                 mean += limits.coefficients[cell, power, i] / (power + 1)
+                last += limits.coefficients[cell, power, i]
                 priced |= limits.coefficients[cell, power, i] != 0
-            mass, excess = (
-                abs(mean) * (at.edges[cell + 1] - at.edges[cell]),
-                violation * limits.sizes[i],
-            )
-            found.violation_gain[cell] += (mass + _SPILL * before) * np.maximum(excess, 0.0)
+            width, excess = at.edges[cell + 1] - at.edges[cell], violation * limits.sizes[i]
+            found.violation_gain[cell] += (abs(mean) * width + before) * np.maximum(excess, 0.0)
             # One branch of a kink is always the larger, so only their prices tell.
             met = violation > -(_PRICED_ROOM if priced else _ROOM)
             found.active[cell] |= priced if limits.kink[i] else met
-            before = mass
+            before = max(_SPILL * abs(mean), _LAST_WEIGHT * abs(last)) * width
 
 
 def finite_range(at: Samples, control: int) -> float:

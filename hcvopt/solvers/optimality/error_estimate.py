@@ -124,22 +124,23 @@ def _peaks(values: np.ndarray) -> np.ndarray:
 
 
 @per_graph
-def _path_sides(graph: Graph) -> tuple[Pointwise, np.ndarray]:
-    """Each path constraint's two sides, and whether it is an equality."""
+def _path_sides(graph: Graph) -> tuple[Pointwise, np.ndarray, np.ndarray]:
+    """Each path constraint's two sides, whether it is an equality, and whether a cap on states."""
     paths = graph.of_kind("path")
     sides = [ca.vertcat(*(c.direction * getattr(c, s) for c in paths)) for s in ("left", "right")]
     function = Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], sides)
-    return function, np.array([constraint.equality for constraint in paths])
+    caps = [not (c.equality or c.kink or ca.depends_on(c.left - c.right, graph.u)) for c in paths]
+    return function, np.array([constraint.equality for constraint in paths]), np.array(caps)
 
 
 def relative_excess(
     core: Core, times: np.ndarray, states: np.ndarray, controls: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each path constraint's worst excess in each cell, as a share of its size, and that size."""
-    sides, equality = _path_sides(core.graph)
+    sides, equality, caps = _path_sides(core.graph)
     worst, sizes = np.empty((len(times), len(equality))), np.empty(len(equality))
     left, right = sides(*arguments(core, times, states, controls))
-    _worst_excesses(left, right, equality, worst, sizes)
+    _worst_excesses(left, right, equality, caps, worst, sizes)
     return worst, sizes
 
 
