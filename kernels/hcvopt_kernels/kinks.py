@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hcvopt_kernels.arrays import Cube, Matrix, Vector
 
 # A row of findings for each kink. Two burdens, one for each branch, come last.
-PENALTY, CONCAVITY, LOOSENESS, BURDENS, FINDINGS = 0, 1, 2, 3, 5
+PENALTY, CONCAVITY, LOOSENESS, ROUNDING, BURDENS, FINDINGS = 0, 1, 2, 3, 4, 6
 
 
 class Slacks(NamedTuple):
@@ -42,7 +42,9 @@ def price_branches(slacks: Slacks, prices: Cube, findings: Matrix) -> None:
                 mass += total
                 findings[k, PENALTY] += span * max(slacks.weights[k] * room * other_room, 0.0)
                 findings[k, CONCAVITY] += span * max(-total, 0.0)
-                findings[k, LOOSENESS] += span * min(room, other_room) / slacks.edges[cells]
+                loose = span * min(room, other_room) / slacks.edges[cells]
+                findings[k, LOOSENESS] += loose
+                findings[k, ROUNDING] += loose * (total < 0)
                 findings[k, BURDENS] += span * price
                 findings[k, BURDENS + 1] += span * other_price
             below = above = False

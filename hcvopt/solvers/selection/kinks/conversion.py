@@ -21,6 +21,7 @@ from hcvopt_kernels.kinks import (
     FINDINGS,
     LOOSENESS,
     PENALTY,
+    ROUNDING,
     Slacks,
     price_branches,
 )
@@ -38,8 +39,9 @@ class Lowered(NamedTuple):
     path: Path
     penalties: np.ndarray  # what each slack paid for being loose
     burdens: np.ndarray  # what it would cost to raise each branch by its kink's size
-    concavity: float  # what raising the kinks so would gain, wherever it would
-    looseness: float  # how far the slacks along the path lie above their kinks, on average
+    concavity: np.ndarray  # what raising each kink so would gain, wherever it would
+    looseness: np.ndarray  # how far each slack along the path lies above its kink, on average
+    rounding: np.ndarray  # the part of that by which the optimum gains
 
 
 def lifted(core: Core, guess: Path, given: Constants, last: Path | None) -> Path:
@@ -88,10 +90,9 @@ def lowered(core: Core, smooth: Path, given: Constants) -> Lowered:
     constants = weights[points:] / given.horizon, given.sizes[points:]
     slacks = Slacks(edges, WEIGHTS, values, branches, *constants)
     _price_branches(slacks, rates[..., rates.shape[-1] - branches.shape[-1] :], findings[points:])
-    path, totals = path._replace(path_prices=Curve.through(edges, RADAU, rates)), findings.sum(0)
-    return Lowered(
-        path, findings[:, PENALTY], findings[:, BURDENS:], totals[CONCAVITY], totals[LOOSENESS]
-    )
+    path = path._replace(path_prices=Curve.through(edges, RADAU, rates))
+    sums = (findings[:, i] for i in (CONCAVITY, LOOSENESS, ROUNDING))
+    return Lowered(path, findings[:, PENALTY], findings[:, BURDENS:], *sums)
 
 
 def _prices_of_kinks(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from hcvopt.solvers.selection.kinks.slacks import (
     sizes_of,
     with_slacks,
 )
+from hcvopt.solvers.sweep.newton.method import NewtonSweep
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
@@ -28,6 +29,8 @@ _GROWTH, _LAST_WEIGHT = 30.0, 1e10
 _TIGHT = 0.05
 # Or, along the path, once they are within this share of `tol` of their kinks.
 _CLOSE = 0.5
+# No constraint feels a corner that is rounded by less than this share of `tol`.
+_UNFELT = 0.05
 # The next weight goes on from slacks that are no looser than this, relative to their kinks.
 _NEARLY_TIGHT = 1e-2
 # A branch that bears under this share of a kink's price is one that the optimum shuns.
@@ -37,6 +40,9 @@ _MARGIN_COST, _WIDEST_MARGIN = 0.15, 10.0
 # Putting controls on their bounds may use a margin up, on any mesh. So each solve with one works
 # to this share of the last one's tolerance, down to this share of `tol`.
 _FINER, _FINEST = 0.1, 1e-4
+# Where a kink is met the error falls slowly, and Newton's sweep spends more on a round than on a
+# few cells. So its meshes are cut as for this order, and so many more go where the error is.
+_ORDER, _SPARE_CELLS = 4, 8
 
 
 class Relay:
@@ -65,8 +71,8 @@ class WithSlacks(Relay):
         first = initial.path(core)
         sizes, points = sizes_of(core, initial, first), len(pairs_of(core.graph).dates)
         weights = np.where(np.arange(len(sizes)) < points, _POINT_WEIGHT, _PATH_WEIGHT)
-        self._burdens, margins = np.zeros((2, len(sizes), 2))
-        self._given = Constants(sizes, weights, margins, 1.0, core.horizon)
+        self._given = Constants(sizes, weights, np.zeros((len(sizes), 2)), 1.0, core.horizon)
+        self._burdens: np.ndarray | None = None
         self._last: Path | None = None
         self._answer: Path | None = None
         self._share, self._points = 1.0, points
@@ -79,21 +85,26 @@ class WithSlacks(Relay):
         )
         smooth = with_slacks(core, self._given, guess.decisions)
         super().__init__(method(smooth, options, initial, stretch), core)
+        self._spare = 0
+        if isinstance(self._method, NewtonSweep):
+            self.order, self._spare = _ORDER, _SPARE_CELLS
+
+    def rounded(self, cells: int) -> int:
+        return super().rounded(cells + self._spare)
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         """A slack follows its kink at every point, also where the controls are held."""
         self._given = self._given._replace(cost=size, margins=self._margins(size))
-        free = np.zeros(
-            (len(mesh.held), len(self._method.core.controls) - len(self.core.controls)), bool
-        )
-        mesh = mesh._replace(held=np.hstack([mesh.held, free]))
+        held = np.zeros((len(mesh.held), len(self._method.core.controls)), bool)
+        held[:, : len(self.core.controls)] = mesh.held
+        mesh = mesh._replace(held=held)
         guess = self._lifted(guess)
         while True:
             self._last = smooth = self._solve_smooth(mesh, guess, allowance)
             found = lowered(self.core, smooth, self._given)
             allowed = _TIGHT * self.options.tol * size + smooth.slack
             # A great weight magnifies the last digits of a slack that is as good as tight.
-            close = found.looseness <= _CLOSE * self.options.tol
+            close = found.looseness.sum() <= _CLOSE * self.options.tol
             if found.penalties[: self._points if close else None].sum() <= allowed:
                 self._answer = self._accepted(found, allowed)
                 return self._answer
@@ -103,7 +114,7 @@ class WithSlacks(Relay):
                 raise SolveError(cause, "Give a `start` that meets them.", "infeasible", found.path)
             self._raise_weights(loose)
             # A very loose slack may have ended the epidemic, which would stay so.
-            if found.looseness < _NEARLY_TIGHT:
+            if found.looseness.sum() < _NEARLY_TIGHT:
                 guess, mesh = smooth, mesh._replace(edges=smooth.edges)
 
     def _lifted(self, guess: Path) -> Path:
@@ -115,10 +126,18 @@ class WithSlacks(Relay):
         return lifted(self.core, guess, self._given, self._last)
 
     def _accepted(self, found: Lowered, allowed: float) -> Path:
-        """What the margins cost counts as an error."""
+        """What the margins cost counts as an error.
+
+        A rounded corner may cost the objective nothing and yet break a constraint. No mesh mends
+        that, so each further solve sharpens the corners that a constraint feels.
+        """
+        felt = felt_by_constraints(self.core.graph, self.core.derivation)
+        if felt.any():
+            loose = found.rounding > _UNFELT * self.options.tol
+            self._raise_weights(felt & loose & (found.concavity > allowed))
         self._burdens = found.burdens
         slack = found.path.slack + float(np.abs(found.burdens * self._given.margins).sum())
-        return found.path._replace(slack=slack, convex_kinks=found.concavity <= allowed)
+        return found.path._replace(slack=slack, convex_kinks=bool(found.concavity.sum() <= allowed))
 
     def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
         self._method.core = with_slacks(self.core, self._given, guess.decisions)
@@ -142,7 +161,9 @@ class WithSlacks(Relay):
         on the kink replays badly. A hair short of it costs far less. But a constraint that feels
         the margin would be missed by it.
         """
-        burdens, margins = self._burdens, np.zeros_like(self._burdens)
+        burdens, margins = self._burdens, np.zeros(self._given.margins.shape)
+        if burdens is None:
+            return margins
         shunned = (burdens > 0) & (burdens < _SHUNNED * burdens.sum(axis=1, keepdims=True))
         graph, derivation = self.core.graph, self.core.derivation
         shunned &= (pairs_of(graph).drifts & ~felt_by_constraints(graph, derivation))[:, None]

@@ -1,6 +1,7 @@
 """Which kinks are in an optimiser's way? A slack for any other would only cost time."""
 
 from contextlib import suppress
+from functools import lru_cache
 from itertools import product
 
 import casadi as ca
@@ -12,7 +13,7 @@ from hcvopt.model.core import Core
 from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
-from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels
+from hcvopt.solvers.optimality.hamiltonian import levels_within
 from hcvopt.solvers.selection.kinks.template import kinks_of, template_of
 from hcvopt.solvers.simulation.integrate import integrate, plan_segments, scenario_rows
 from hcvopt.solvers.trajectories.curve import SIMPSON, points_in
@@ -32,8 +33,9 @@ _ROUNDING = 1e-12
 
 def within_reach(core: Core) -> set[int]:
     """The kinks that constant policies cross or lie astride, and those of controls near to one."""
-    levels, found = _policies(core), []
-    for decisions in levels_within(*core.decision_bounds):
+    bounds = (tuple(side.tolist()) for side in (*core.bounds, *core.decision_bounds))
+    (levels, choices), found = _trials(*bounds), []
+    for decisions in choices:
         with suppress(ProblemError):  # There is no steady start under these.
             found.append(_along_policies(core.with_decisions(decisions), levels))
     if not found:
@@ -69,12 +71,15 @@ def met_by(core: Core, path: Path) -> set[int]:
     return set(np.flatnonzero(~(_distance(*_range(apart)) >= _NEAR) | at_points).tolist())
 
 
-def _policies(core: Core) -> np.ndarray:
-    levels = trial_levels(core)
-    if not 1 < len(core.controls) <= _FEW_CONTROLS:
-        return levels
-    corners = product(*zip(levels.min(axis=0).tolist(), levels.max(axis=0).tolist(), strict=True))
-    return np.array(list({*map(tuple, levels.tolist()), *corners}))
+@lru_cache
+def _trials(*bounds: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The constant policies to try and the decisions, given the low and high ends of each."""
+    low, high, least, most = map(np.array, bounds)
+    levels = levels_within(low, high)
+    if 1 < len(low) <= _FEW_CONTROLS:
+        corners = product(*zip(levels.min(axis=0), levels.max(axis=0), strict=True))
+        levels = np.unique(np.vstack([levels, *corners]), axis=0)
+    return levels, levels_within(least, most)
 
 
 @per_graph

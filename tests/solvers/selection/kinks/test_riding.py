@@ -164,9 +164,13 @@ def test_only_kinks_in_the_way_are_suspected(rate, kinks, reached):
     assert (len(within_reach(core)) if kinks else 0) == reached
 
 
-@pytest.mark.parametrize(("budget", "optimum"), [(3e6, 51742.94), (2e6, 62542.30)])
-def test_a_kink_that_a_yearly_budget_feels(budget, optimum):
-    problem = case("kinks/clinics").with_values(budget=budget)
+@pytest.mark.parametrize(
+    ("budget", "beta", "optimum"),
+    [(3e6, 0.25, 51742.94), (2e6, 0.25, 62542.30), (3e6, 0.26, 54190.08)],
+)
+def test_a_kink_that_a_yearly_budget_feels(budget, beta, optimum):
+    """In the last, a rounded corner hides spending at a year's end, at no cost to the objective."""
+    problem = case("kinks/clinics").with_values(budget=budget, beta=beta)
     best = hcvopt.solve(problem, "sweep")
     assert best.objective == pytest.approx(optimum, rel=2e-6)
     assert hcvopt.simulate(problem, best).totals("spend").max() <= budget * (1 + 3e-6)
