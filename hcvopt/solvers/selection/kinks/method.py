@@ -38,8 +38,8 @@ _SHUNNED = 0.05
 # Margins from such branches cost this share of `tol` in all, and none exceeds `tol` by this factor.
 _MARGIN_COST, _WIDEST_MARGIN = 0.15, 10.0
 # Putting controls on their bounds may use a margin up, on any mesh. So each solve with one works
-# to this share of the last one's tolerance, down to this share of `tol`.
-_FINER, _FINEST = 0.1, 1e-4
+# to this share of the last one's tolerance, down to one below which rounding stalls the barrier.
+_FINER, _FINEST = 0.1, 1e-9
 # Where a kink is met the error falls slowly, and Newton's sweep spends more on a round than on a
 # few cells. So its meshes are cut as for this order, and so many more go where the error is.
 _ORDER, _SPARE_CELLS = 4, 8
@@ -141,7 +141,8 @@ class WithSlacks(Relay):
 
     def _solve_smooth(self, mesh: Mesh, guess: Path, allowance: Allowance) -> Path:
         self._method.core = with_slacks(self.core, self._given, guess.decisions)
-        self._share = max(_FINER * self._share, _FINEST) if self._given.margins.any() else 1.0
+        finer = min(max(_FINER * self._share, _FINEST / self.options.tol), 1.0)
+        self._share = finer if self._given.margins.any() else 1.0
         self._method.options = self.options._replace(tol=self._share * self.options.tol)
         try:
             return self._method.solve(mesh, guess, self._given.cost, allowance)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hcvopt
+from bench.policy_models import policy_model
 from hcvopt import SolveError
 from hcvopt.solvers.selection.kinks.reach import within_reach
 from hcvopt.solvers.selection.kinks.template import kinks_of
@@ -96,6 +97,13 @@ def test_a_steep_penalty_replays():
     """An error of 1e-8 in the sick beyond the beds would cost more than `tol`."""
     best = hcvopt.solve(case("policies/overflow"))
     assert replayed(best) == pytest.approx(best.objective, rel=1e-6)
+
+
+def test_a_steep_penalty_takes_a_tight_tolerance():
+    best = hcvopt.solve(policy_model(6)[0], "sweep", 1e-9)
+    assert hcvopt.simulate(best.problem, best, tol=1e-13).objective == pytest.approx(
+        best.objective, rel=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", ["rationed-2", "overflow"])
