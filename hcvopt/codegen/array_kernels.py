@@ -4,32 +4,48 @@ import ctypes
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import Any, TypeVar
 
-from hcvopt.codegen.cache import compiled
+from hcvopt.codegen.cache import KERNELS, compiled
 
-_P = ParamSpec("_P")
-_UNBOXING = Path(__file__).with_name("unboxing.py")
+_F = TypeVar("_F", bound=Callable[..., Any])
+_COMPILER = (
+    Path(__file__).with_name("boxing.py"),
+    KERNELS / "array_type.py",
+    KERNELS / "compiler.py",
+)
 
 
-def array_kernel(function: Callable[_P, float | None], what: str) -> Callable[_P, float]:
-    """The function as machine code, from its first call on. It keeps the interpreter's lock."""
+def array_kernel(function: _F, what: str) -> _F:
+    """The function as machine code, from its first call on."""
+    named = _naming(function.__annotations__["return"])
 
-    def call(*arguments: Any) -> float:
-        return array_entry(function, what)(arguments)
+    def call(*arguments: Any) -> Any:
+        found = array_entry(function, what)(arguments)
+        return named(found) if named else found
 
     return call  # type: ignore[return-value]
 
 
+def _naming(kind: Any) -> Callable[[tuple[Any, ...]], Any] | None:
+    """What makes a NamedTuple, with those inside it, of a plain one."""
+    if not hasattr(kind, "_fields"):
+        return None
+    inner = [_naming(member) for member in kind.__annotations__.values()]
+    if not any(inner):
+        return kind._make
+    return lambda found: kind._make([f(x) if f else x for f, x in zip(inner, found, strict=True)])
+
+
 @cache
-def array_entry(function: Callable[..., Any], what: str) -> Callable[[tuple[Any, ...]], float]:
+def array_entry(function: Callable[..., Any], what: str) -> Callable[[tuple[Any, ...]], Any]:
     """The machine code, which takes a tuple of the arguments."""
 
     def build(name: str) -> Any:
-        from hcvopt.codegen.unboxing import compile_for_python
+        from hcvopt.codegen.boxing import compile_for_python
 
         return compile_for_python(function, name)
 
-    source, content = Path(function.__code__.co_filename), _UNBOXING.read_text("utf-8")
-    address = compiled(what, source, function.__name__ + content, build)
-    return ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.py_object)(address)
+    content = function.__name__, [path.read_bytes() for path in _COMPILER]
+    address = compiled(what, Path(function.__code__.co_filename), repr(content), build)
+    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)(address)

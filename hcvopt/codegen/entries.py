@@ -108,15 +108,20 @@ def compile_entry(kernel: str, width: int, name: str) -> Any:
 def entry(kernel: str, width: int) -> Callable[..., None]:
     """A kernel as a function of addresses and counts. It runs without the interpreter's lock."""
     own = _ENTRIES[kernel]
+    count = len(own.records) + own.arrays + own.numbers
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(entry_address(kernel, width))
+
+
+@cache
+def entry_address(kernel: str, width: int) -> int:
+    own = _ENTRIES[kernel]
     what, source = own.what + f" in {width} lanes" * (width > 1), KERNELS / f"{own.module}.py"
 
     def build(name: str) -> Any:
         with _compiling_apart(_COMPANIONS.get((kernel, width), ())):
             return compile_entry(kernel, width, name)
 
-    at = compiled(what, source, repr((own, width)), build)
-    count = len(own.records) + own.arrays + own.numbers
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(at)
+    return compiled(what, source, repr((own, width)), build)
 
 
 def address(array: np.ndarray | None) -> int:

@@ -9,11 +9,7 @@ import numpy as np
 from hcvopt.codegen.cache import A_MODEL, compiled
 from hcvopt.codegen.tape import Routine, record
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt_kernels.layout import MODEL
-
-# Times stay this far, as a fraction of the horizon, inside their own step or segment, so that a
-# jump at its edge is seen from the proper side.
-INSET = 1e-13
+from hcvopt_kernels.layout import INSET, MODEL
 
 
 def _symbols(size: int) -> ca.SX:

@@ -28,7 +28,7 @@ class Pointwise:
         packed = ca.densify(ca.vertcat(ca.SX(0, 1), *map(ca.vec, outputs)))
         options = {"cse": packed.numel() <= _MOST_SHARED}
         self._function = ca.Function("f", [ca.vertcat(*inputs)], [packed], options)
-        self._inputs, self._outputs = slices(inputs), slices(outputs)
+        self._inputs, self._outputs = _slices(inputs), _slices(outputs)
         self._blocks: dict[int, tuple[Any, ...]] = {}
         self._lock = threading.Lock()
 
@@ -62,5 +62,5 @@ class Pointwise:
             return self._blocks.setdefault(block, (mapped, *mapped.buffer()))
 
 
-def slices(parts: Sequence[ca.SX]) -> list[slice]:
+def _slices(parts: Sequence[ca.SX]) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *accumulate(part.numel() for part in parts)])]

@@ -1,6 +1,6 @@
 """Numba's compiler, less the work that kernels do not need, which is three quarters of its time.
 
-Kernels therefore use no closures, `with` blocks or `raise`, and both arms of an `if` must type.
+Kernels therefore use no closures, `with`, `:=` or `raise`, and both arms of an `if` must type.
 """
 
 import gc

@@ -231,18 +231,21 @@ def start(program: Any, search: Any, space: Any) -> None:
 
 
 def run(program: Any, search: Any, space: Any, most: int) -> None:
-    """Take at most so many steps: from the given points at first, and then from the last call's.
+    """Go on to so many iterations in all, from the given points or else from the last call's.
 
     After convergence, the barrier falls again. Gives the iterate, and the one before the last fall.
     """
-    if not search.iterations:
+    if program.given_points:
         start(program, search, space)
-    elif search.ending == CONVERGED:
+    elif program.iterate != search.iterate:
+        program.iterate, program.trial = program.trial, program.iterate
+    if search.ending == CONVERGED:
         lower_barrier(program, search, space)
-    search.ending, last = NONE, search.iterations + most
-    while search.ending == NONE and search.iterations < last:
+    search.ending = NONE
+    while search.ending == NONE and search.iterations < most:
         search.ending = iterate(program, search, space)
         search.iterations += 1
+    search.iterate = program.iterate
     size = POINTS * program.point_size
     for table, region in (
         (program.found_points, program.iterate),

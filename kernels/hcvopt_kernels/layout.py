@@ -12,6 +12,10 @@ def record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype([(n, "i8") for n in integers.split()] + [(n, "f8") for n in floats.split()])
 
 
+# Times stay this far, as a fraction of the horizon, inside their own step or segment, so that a
+# jump at its edge is seen from the proper side.
+INSET = 1e-13
+
 # A compiled model. Its functions take pointers to lanes; hcvopt.codegen defines them.
 # Those for whole steps are null in lanes, and in a large model.
 # `sums` counts the integrals carried after the states: the running cost, then the constraints'.

@@ -18,6 +18,8 @@ from hcvopt_kernels.layout import record
 
 WIDTH = 8
 POINTS = 3
+# Of the scheme.
+ORDER = 5
 # A mesh that takes more iterations is better left for another mesh or another start.
 MAX_ITERATIONS = 400
 # The barrier's last fall is by this factor at least, as it shows which slacks vanish.
@@ -49,22 +51,22 @@ _TABLES = "slopes pattern tiles"
 #   filter    (MAX_ITERATIONS, 2) plain numbers: residuals and merits that a trial must beat
 _REGIONS = (
     "constants settings data keep origin iterate step trial earlier "
-    "local factors maps stages filter scratch"
+    "local factors maps stages filter scratch end"
 )
 # Addresses of plain arrays, in which cells of no width fill the last block.
 #   span      (variables, 2) the first column that moves each variable, and the one after the last
 #   carried   (stages,) how many columns are
 #   used      (stages, columns) 1 for each of the rest that has an effect
 #   given_values (value_size,), given_data (cells, POINTS, data_size), given_keep (cells, variables)
-#   given_points, found_points and found_earlier (cells, POINTS, point_size)
-MESH_TABLES = (
+#   given_points (null to go on), found_points and found_earlier (cells, POINTS, point_size)
+_MESH = (
     "span carried used given_values given_data given_keep given_points found_points found_earlier"
 )
-NEWTON = record(f"{_ROUTINES} {_SIZES} {_TABLES} {_REGIONS} {MESH_TABLES}")
+NEWTON = record(f"{_ROUTINES} {_SIZES} {_TABLES} {_REGIONS} {_MESH}")
 
 # Where a search stands between two calls, with the Outcome of its iterate last.
 SEARCH = record(
-    "iterations ending refusals resets filtered",
+    "iterations ending refusals resets filtered iterate",
     "barrier last_barrier last_shift least_shift reach first_residual "
     "residual cost logarithms gap violation largest",
 )

@@ -1,7 +1,7 @@
-"""Solve one chunk of a batch: side by side in SIMD lanes, and singly where those fail."""
+"""Solve one chunk of a batch: in SIMD lanes or a kernel call each, and singly where those fail."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,14 @@ from hcvopt.solvers.results.remarks import negative_compartments
 from hcvopt.solvers.results.solution import Solution
 from hcvopt.solvers.simulation.lowering import core_of, lowered
 from hcvopt.solvers.sweep.mesh_sequence import LevelOptimum, sequence_for, suits_sequence
+from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.signs import negative_mark, nodes_of
 from hcvopt_kernels.layout import ERROR, NEGATIVE, OBJECTIVE, PASSES, STATUS, Status
+
+if TYPE_CHECKING:
+    from hcvopt.solvers.sweep.newton.scenarios import Rounds
 
 SOLVERS = ("sweep", "collocation")
 
@@ -55,6 +60,17 @@ class SolveJob(NamedTuple):
         unseen = self.gradient and needs_path(core.graph)
         return suits_sequence(core, options) and not unseen
 
+    def rounds(self) -> "Rounds | None":
+        """What solves a row in one call, where lanes cannot."""
+        if self.in_lanes or self.own_bounds or self.gradient or self.trajectories:
+            return None
+        # Imported late, as most batches run in lanes.
+        from hcvopt.solvers.selection.adaptive import suits_rounds
+        from hcvopt.solvers.sweep.newton.scenarios import rounds_for
+
+        core, options = lowered(self.problem, self.options)
+        return rounds_for(core, options) if suits_rounds(core, options) else None
+
     def run(self, changes: Changes) -> Solved:
         (core, options), in_lanes = lowered(self.problem, self.options), self.in_lanes
         rows = np.ascontiguousarray(changes.rows(self.problem))
@@ -63,6 +79,8 @@ class SolveJob(NamedTuple):
         for alike, members in alike_in_time(core, rows, dated) if in_lanes and len(rows) else ():
             with suppress(SolveError):  # Each row then meets it again, singly.
                 self._side_by_side(alike, options, rows, members, changes, found)
+        if len(rows) and (rounds := self.rounds()):
+            _in_rounds(rounds, core, rows, found)
         limits = np.isnan(found.gradient).any(axis=1)
         for i in np.flatnonzero((found.status != Status.CONVERGED) | limits).tolist():
             tried = in_lanes and found.status[i] != Status.CONVERGED
@@ -138,3 +156,14 @@ class SolveJob(NamedTuple):
             found.error[i], found.iterations[i] = solution.error_estimate, solution.iterations
         if self.trajectories:
             found.solutions[i] = solution
+
+
+def _in_rounds(rounds: "Rounds", core: Core, rows: np.ndarray, found: Solved) -> None:
+    timed = [*forcing(core.graph).slots, -1]
+    for i in np.flatnonzero((rows[:, timed] == core.values[timed]).all(axis=1)).tolist():
+        cost, error, iterations, states = rounds.solve(rows[i])
+        if error < np.inf:
+            found.objective[i], found.error[i] = core.graph.sign * cost, error
+            found.status[i], found.method[i] = Status.CONVERGED, SOLVERS.index("sweep")
+            found.iterations[i], nodes = iterations, nodes_of(Curve(*states), len(core.states))
+            found.negative[i] = negative_mark(nodes) if nodes.min() < 0 else 0

@@ -7,15 +7,13 @@ from hcvopt.solvers.optimality.error_estimate import path_violation
 from hcvopt.solvers.optimality.hamiltonian import Along, is_flat, shape_of
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.marking import INTERIOR, LOWER, SINGULAR, SWITCH_WIDTH, UPPER
+from hcvopt_kernels.marking import INTERIOR, LOWER, ON_BOUND, SINGULAR, SWITCH_WIDTH, UPPER
 
 KINDS = ("lower", "upper", "interior", "singular")
 # No wider than this, an arc or a cell is a switch's, whatever rounding did to its edges.
 SWITCH_LIMIT = 1.01 * SWITCH_WIDTH
 # Arcs begin and end at so many places in each cell.
 _POINTS = 8
-# A control is on a bound within this share of its size, as the methods have put it there.
-_ON_BOUND = 1e-9
 # A path constraint with less relative room than this is being ridden.
 _RIDDEN = 1e-4
 # A control that rides a kink is nearer to it than this share of its own peak.
@@ -25,7 +23,7 @@ _NUDGE = 1e-4
 def kinds_of(controls: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """LOWER, UPPER or INTERIOR for values (..., controls)."""
     largest = np.abs(controls).reshape(-1, len(low)).max(axis=0, initial=0)
-    near = _ON_BOUND * np.minimum(high - low, largest)
+    near = ON_BOUND * np.minimum(high - low, largest)
     kinds = np.where(controls >= high - near, UPPER, INTERIOR)
     return np.where(controls <= low + near, LOWER, kinds)
 
@@ -45,7 +43,9 @@ def arcs_of(core: Core, path: Path, stepped: bool) -> list[tuple[str, str, float
     if not stepped:
         flat = is_flat(Along(core, path, GAUSS).parts())
         # Riding a path constraint is not singular: the constraint dictates the control.
-        flat &= ~(path_violation(core, path)[0] > -_RIDDEN).any(axis=1, keepdims=True)
+        flat &= ~(path_violation(along.core, path.states, path.controls) > -_RIDDEN).any(
+            axis=1, keepdims=True
+        )
         kinds[(kinds == INTERIOR) & flat[:, None] & ~_on_kink(along)] = SINGULAR
     times = np.interp(
         np.arange(kinds[..., 0].size + 1) / _POINTS, range(len(path.edges)), path.edges

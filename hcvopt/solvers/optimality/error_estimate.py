@@ -7,26 +7,25 @@ no method used.
 """
 
 import contextlib
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.array_kernels import array_kernel
-from hcvopt.codegen.vectorised import Vectorised
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.model.pointwise import Pointwise
-from hcvopt.solvers.optimality.hamiltonian import Along, may_bend_down, shape_of
+from hcvopt.solvers.optimality.hamiltonian import INSIDE, Along, may_bend_down, parts_of, shape_of
 from hcvopt.solvers.optimality.probes import best_probe
-from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Fractions, points_in
+from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Curve
+from hcvopt.solvers.trajectories.instance import constraints_of, instance_of
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.sampling import arguments
 from hcvopt_kernels import audit as kernels
-from hcvopt_kernels.audit import ACCUMULATING, Errors, Limits, Samples
+from hcvopt_kernels.audit import ACCUMULATING, LEAST_PEAK, TINY, Audit, Auditor
+from hcvopt_kernels.violations import violation_of
 
 # Where path constraints are checked in each cell, at its ends and between any method's points.
-BETWEEN: Fractions = tuple(np.linspace(0, 1, 13).tolist())
+_BETWEEN = np.linspace(0, 1, 13)
 # Damping takes a dense solve in each cell. With more states than this, the error is overstated.
 _MOST_DAMPED = 100
 # The costates' residual is damped as by an implicit step over this share of the cell.
@@ -35,26 +34,8 @@ _DAMPING_STEP = 0.2
 _COSTATE_NOISE = 1e-4
 # Another minimum of H counts for what it gains beyond this multiple of the local model's promise.
 _LOCAL_MARGIN = 2
-_FRACTIONS = np.array(GAUSS)
 WHAT = "the error estimate"
-_audit, _find_peaks = array_kernel(kernels.audit, WHAT), array_kernel(kernels.find_peaks, WHAT)
-_worst_excesses = array_kernel(kernels.worst_excesses, WHAT)
-
-
-class Audit(NamedTuple):
-    """Each is by cell. The first four are in units of the objective."""
-
-    drift: np.ndarray  # the true cost of the policy, less the method's
-    gap: np.ndarray  # what nearby controls would gain
-    missed: np.ndarray  # what controls elsewhere in the box would gain beyond that
-    violation_gain: np.ndarray  # what is gained by exceeding path constraints between points
-    state_error: np.ndarray  # the states' largest local error, relative to their peaks
-    lasting_error: np.ndarray  # what of that outlasts the cell, and the controls' overshoot
-    violation: np.ndarray  # (cells, path constraints) relative to each constraint's size
-    flat: np.ndarray  # (cells, controls) whether H is nowhere convex in the control
-    active: np.ndarray  # whether a path constraint is active
-    steered: np.ndarray  # (cells, controls) whether that dictates the control
-    gross_cost: float  # the size of the terms that may cancel in the cost
+_audit, _violation_of = array_kernel(kernels.audit, WHAT), array_kernel(violation_of, WHAT)
 
 
 def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | None = None) -> Audit:
@@ -62,37 +43,38 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | None = 
 
     A state that stays below `noise` is measured against that, and not against its own peak.
     """
-    graph, along = core.graph, Along(core, path, GAUSS)
-    (cells, points, m), n = along.controls.shape, len(core.states)
+    core, noise = (
+        core.with_decisions(path.decisions),
+        np.zeros(len(core.states)) if noise is None else noise,
+    )
+    report = _audit(
+        auditor_of(core.graph), instance_of(core, path.horizon), path.trajectory(), free, noise
+    )
+    if not (free and core.controls and may_bend_down(core.graph, path, report.concave)):
+        return report
     with np.errstate(all="ignore"):
-        point, (violation, sizes) = along.parts(), path_violation(core, path)
-        curves = along.states, path.states.rises(GAUSS), along.costates
-        controls = along.unclipped, along.controls, along.low, along.high
-        parts = point.rates, point.cost, point.slope, point.curvature
-        samples = Samples(path.edges, _FRACTIONS, GAUSS_WEIGHTS, *curves, *controls, *parts)
-        prices = path.path_prices.coefficients, along.path_prices
-        limits = Limits(violation, sizes, *prices, point.excesses, *_kinks_and_mixed(graph, free))
-        drift, gap, missed, gained, local, lasting = np.zeros((6, cells))
-        flat, active = np.zeros((cells, m), bool), np.zeros(cells, bool)
-        found = Errors(drift, gap, gained, local, lasting, flat, active, np.zeros((cells, points)))
-        _audit(
-            samples, limits, free, np.zeros(n) if noise is None else noise, np.empty(n + m), found
-        )
-        if free and m and may_bend_down(graph, path, point):
-            further = np.maximum(best_probe(core, along)[1] - _LOCAL_MARGIN * found.gain, 0.0)
-            priced = path.path_prices.coefficients.any(axis=(1, 2))
-            missed = np.diff(path.edges) * (further @ GAUSS_WEIGHTS) * ~(active | priced)
-        errors = drift - path.accrued, gap, missed, gained, local, lasting, violation
-        steered = active[:, None] & shape_of(graph).steering
-        return Audit(*errors, flat, active, steered, float(np.abs(path.accrued).sum()))
+        gains = best_probe(core, Along(core, path, GAUSS))[1]
+        further = np.maximum(gains - _LOCAL_MARGIN * report.gain, 0.0) @ GAUSS_WEIGHTS
+        priced = path.path_prices.coefficients.any(axis=(1, 2))
+        return report._replace(missed=np.diff(path.edges) * further * ~(report.active | priced))
 
 
 @per_graph
-def _kinks_and_mixed(graph: Graph, free: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Which path constraints are branches of kinks, and which limit controls that are free."""
-    paths = graph.of_kind("path")
-    mixed = [free and not c.equality and ca.depends_on(c.left - c.right, graph.u) for c in paths]
-    return np.array([constraint.kink for constraint in paths], bool), np.array(mixed, bool)
+def auditor_of(graph: Graph) -> Auditor:
+    paths, shape = graph.of_kind("path"), shape_of(graph)
+    mixed = [not c.equality and ca.depends_on(c.left - c.right, graph.u) for c in paths]
+    return Auditor(
+        parts_of(graph).formulas,
+        INSIDE * shape.nonquadratic.any(),
+        constraints_of(graph),
+        np.array([constraint.kink for constraint in paths], bool),
+        np.array(mixed, bool),
+        shape.steering,
+        graph.sign,
+        np.array(GAUSS),
+        GAUSS_WEIGHTS,
+        _BETWEEN,
+    )
 
 
 @per_graph
@@ -119,35 +101,15 @@ def costate_error(core: Core, path: Path) -> np.ndarray:
 
 
 def _peaks(values: np.ndarray) -> np.ndarray:
-    _find_peaks(values, peaks := np.empty(values.shape[-1]))
-    return peaks
+    peaks = np.abs(values).max(axis=(0, 1))
+    return peaks + LEAST_PEAK * peaks.max(initial=0) + TINY
 
 
-@per_graph
-def _path_sides(graph: Graph) -> tuple[Pointwise, np.ndarray, np.ndarray]:
-    """Each path constraint's two sides, whether it is an equality, and whether a cap on states."""
-    paths = graph.of_kind("path")
-    sides = [ca.vertcat(*(c.direction * getattr(c, s) for c in paths)) for s in ("left", "right")]
-    function = Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], sides)
-    caps = [not (c.equality or c.kink or ca.depends_on(c.left - c.right, graph.u)) for c in paths]
-    return function, np.array([constraint.equality for constraint in paths]), np.array(caps)
-
-
-def relative_excess(
-    core: Core, times: np.ndarray, states: np.ndarray, controls: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each path constraint's worst excess in each cell, as a share of its size, and that size."""
-    sides, equality, caps = _path_sides(core.graph)
-    worst, sizes = np.empty((len(times), len(equality))), np.empty(len(equality))
-    left, right = sides(*arguments(core, times, states, controls))
-    _worst_excesses(left, right, equality, caps, worst, sizes)
-    return worst, sizes
-
-
-def path_violation(core: Core, path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """As `relative_excess`, along a path."""
+def path_violation(
+    core: Core, states: Curve, controls: Curve, fractions: np.ndarray = _BETWEEN
+) -> np.ndarray:
+    """Each path constraint's worst excess in each cell, as a share of its size."""
     if not core.graph.of_kind("path"):
-        return np.empty((len(path.edges) - 1, 0)), np.empty(0)
-    core, controls = core.with_decisions(path.decisions), path.controls.within(BETWEEN)
-    times, states = points_in(path.edges, BETWEEN), path.states.within(BETWEEN)
-    return relative_excess(core, times, states, controls.clip(*core.bounds))
+        return np.empty((len(states.edges) - 1, 0))
+    given = constraints_of(core.graph), instance_of(core)
+    return _violation_of(*given, states, controls.coefficients, fractions).worst

@@ -16,7 +16,7 @@ from hcvopt.solvers.trajectories.rows import has_plain_rows, rows_of
 from hcvopt.solvers.trajectories.sampling import arguments
 
 # Derivatives come from this share of a control's range inside its bounds, as sqrt(u) has none at 0.
-_INSET = 1e-12
+INSIDE = 1e-12
 
 
 class Symbolic(NamedTuple):
@@ -94,11 +94,11 @@ def shape_of(graph: Graph) -> Shape:
     return Shape(~diagonal, bent | kinked, across, steering, curved, mixed)
 
 
-def may_bend_down(graph: Graph, path: Path, point: Parts) -> bool:
+def may_bend_down(graph: Graph, path: Path, concave: bool) -> bool:
     """Whether H may have a lower minimum elsewhere in the box, as a convex quadratic cannot."""
     shape = shape_of(graph)
     curved = shape.curved_between_kinks if path.convex_kinks else shape.curved
-    return curved or bool((point.curvature < 0).any())
+    return curved or concave
 
 
 def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:
@@ -111,7 +111,7 @@ def _has_kink_in(graph: Graph, slope: ca.SX) -> bool:
 
 
 @per_graph
-def _parts(graph: Graph) -> Pointwise:
+def parts_of(graph: Graph) -> Vectorised:
     inputs, cost, excesses, value = symbolic(graph)
     slope, state_slope = ca.gradient(value, graph.u), ca.gradient(value, graph.x)
     curvature = ca.diag(ca.jacobian(slope, graph.u)) if graph.controls else ca.SX(0, 1)
@@ -132,8 +132,7 @@ class Along:
         self.low, self.high = core.bounds
         self.times = points_in(path.edges, fractions)
         self.states, self.costates = path.states.within(fractions), path.costates.within(fractions)
-        self.unclipped = path.controls.within(fractions)
-        self.controls = self.unclipped.clip(self.low, self.high)
+        self.controls = path.controls.within(fractions).clip(self.low, self.high)
         self.path_prices = path.path_prices.within(fractions)
         self._prices = path.prices[: len(core.graph.of_kind("integral"))]
         if len(self._prices) and not has_plain_rows(core.graph):
@@ -146,12 +145,12 @@ class Along:
 
     def parts(self, controls: np.ndarray | None = None) -> Parts:
         controls = self.controls if controls is None else controls
-        point = Parts(*_parts(self.core.graph)(*self.inputs(controls)))
+        point = Parts(*parts_of(self.core.graph)(*self.inputs(controls)))
         if not shape_of(self.core.graph).nonquadratic.any():
             return point
-        hair = _INSET * np.minimum(self.high - self.low, 1.0)
+        hair = INSIDE * np.minimum(self.high - self.low, 1.0)
         inside = controls.clip(self.low + hair, self.high - hair)
-        inner = Parts(*_parts(self.core.graph)(*self.inputs(inside)))
+        inner = Parts(*parts_of(self.core.graph)(*self.inputs(inside)))
         return point._replace(slope=inner.slope, curvature=inner.curvature)
 
     def value(self, controls: np.ndarray | None = None) -> np.ndarray:

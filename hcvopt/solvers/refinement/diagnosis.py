@@ -7,10 +7,11 @@ from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt.solvers.optimality.error_estimate import relative_excess
+from hcvopt.solvers.optimality.error_estimate import path_violation
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.marking import Attempt
 from hcvopt.solvers.simulation.replay import replay
+from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt_kernels.marking import PATH_SLACK
@@ -102,7 +103,10 @@ def _replayed(core: Core, path: Path, infeasible: bool) -> SolveError | None:
 
 def check_start(core: Core, slack: float) -> None:
     """No control can mend a path constraint that the initial state already breaks."""
-    graph, (excess, _) = core.graph, relative_excess(core, np.zeros((1, 1)), core.x0, core.rest)
+    graph, ends = core.graph, np.array([0.0, core.horizon])
+    excess = path_violation(
+        core, Curve.constant(ends, core.x0), Curve.constant(ends, core.rest), ends[:1]
+    )
     for constraint, value, fixed in zip(
         graph.of_kind("path"), excess[0], _out_of_reach(graph, core.derivation), strict=True
     ):

@@ -24,10 +24,9 @@ def period_restarts(core: Core, origin: Attempt, tol: float) -> list[Path]:
     """Policies in which periods take the controls with the least integral of H: all, then each."""
     path, period = origin.path, origin.mesh.period
     assert period is not None
-    along = Along(core, path, GAUSS)
-    if not may_bend_down(core.graph, path, along.parts()):
+    if not may_bend_down(core.graph, path, origin.report.concave):
         return []
-    period = period - period[0]
+    along, period = Along(core, path, GAUSS), period - period[0]
 
     def totals(controls: np.ndarray) -> np.ndarray:
         return np.bincount(period, along.value(controls) @ GAUSS_WEIGHTS * origin.mesh.widths)

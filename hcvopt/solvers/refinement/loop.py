@@ -21,7 +21,7 @@ from hcvopt.solvers.refinement.diagnosis import (
 )
 from hcvopt.solvers.refinement.initial_guess import InitialGuess, another_guess, initial_guess
 from hcvopt.solvers.refinement.local_minima import Restarts, period_restarts
-from hcvopt.solvers.refinement.marking import Attempt, pieces_for, pricing_cells
+from hcvopt.solvers.refinement.marking import Attempt, pieces_for, pricing_cells, top_up
 from hcvopt.solvers.refinement.method import Method, MethodClass, RadauMethod
 from hcvopt.solvers.refinement.sliding import slide_switches, switches_creep
 from hcvopt.solvers.trajectories.curve import Curve, merged
@@ -103,7 +103,7 @@ class Refinement:
         self.first_cells = 0
 
     def run(self) -> Optimum:
-        return self._run(self._first_mesh(), self.initial.path(self.core), self.initial.size or 1.0)
+        return self._run(self.first_mesh(), self.initial.path(self.core), self.initial.size or 1.0)
 
     def resume(self, mesh: Mesh, guess: Path, size: float) -> Optimum:
         """From an earlier optimum. Its initial guess may not be this core's, so none is retried."""
@@ -273,7 +273,7 @@ class Refinement:
     def _first_guess(self) -> Path:
         return self.initial.path(self.core)._replace(cost=self.initial.cost)
 
-    def _first_mesh(self) -> Mesh:
+    def first_mesh(self) -> Mesh:
         core = self.core
         edges = required_edges(core, self.options)
         if not self.options.mesh:
@@ -313,8 +313,8 @@ class Refinement:
 
     def _rounded(self, pieces: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Give the cells that the method adds to those with the most error left."""
-        for _ in range(self.method.rounded(pieces.sum()) - pieces.sum()):
-            pieces[(errors / pieces**LOCAL_ORDER).argmax()] += 1
+        cells = int(pieces.sum())
+        top_up(pieces, errors, self.method.rounded(cells) - cells)
         return pieces
 
     def _print_progress(self, attempt: Attempt) -> None:

@@ -1,6 +1,5 @@
 """Decide into how many pieces each cell of a mesh is cut."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,35 +12,38 @@ from hcvopt.solvers.optimality.error_estimate import WHAT, Audit, audit
 from hcvopt.solvers.optimality.hamiltonian import shape_of
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.refinement.objective_size import objective_size
-from hcvopt.solvers.refinement.scaling import AT_REST, compartments
+from hcvopt.solvers.refinement.scaling import compartments
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.forcing import forcing
+from hcvopt.solvers.trajectories.instance import instance_of
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.marking import PATH_SLACK, Findings, mark
+from hcvopt_kernels import marking
+from hcvopt_kernels.cell_errors import (
+    AT_REST,
+    LEAST_ERROR,
+    MOST_SURPRISE,
+    NEARLY,
+    REPLAY_SHARE,
+    SLACK_MARGIN,
+    cell_errors,
+    faded_state,
+    surprise,
+)
+from hcvopt_kernels.marking import PATH_SLACK
 
-# Constraints wait until the objective is within so many times `tol`.
-_NEARLY = 100
-# The gap in H holds the costates fixed, and the barrier's slack the multipliers: both understate.
-_GAP_MARGIN, _SLACK_MARGIN = 1.5, 2
-# The share of the states' lasting errors that a constraint is taken to feel.
-_FELT = 0.5
 # A replay that misses by this share of the objective shows an unstable model, and no mesh's fault.
 _UNSTABLE = 1.0
 # A state is lost if a replay misses by so many times the estimate.
 _UNEXPLAINED = 30
-# An estimate that proves too low is raised by at most this factor in one round.
-_MOST_SURPRISE = 10
 # Stands for an error that is not a number, and outweighs all that are.
 _NOT_A_NUMBER = 1e9
-# A replay integrates this much more tightly than the `tol` that it judges.
-REPLAY_SHARE = 0.01
 # A touch has its multiplier on at most so many cells, each with this share of the constraint's.
 _TOUCH_CELLS, _PRICED = 2, 1e-4
-# No estimate claims less than a double's rounding.
-_LEAST_ERROR = 1e-15
-_mark = array_kernel(mark, WHAT)
+_FRACTIONS = np.array(GAUSS)
+_cell_errors, _faded_state = array_kernel(cell_errors, WHAT), array_kernel(faded_state, WHAT)
+_pieces_for, top_up = array_kernel(marking.pieces_for, WHAT), array_kernel(marking.top_up, WHAT)
 
 
 class Attempt(NamedTuple):
@@ -60,42 +62,45 @@ class Attempt(NamedTuple):
     def of(cls, core: Core, mesh: Mesh, path: Path, tol: float, initial: InitialGuess) -> "Attempt":
         report = audit(core, path, mesh.period is None, AT_REST * initial.peaks)
         size = objective_size(core, path, report.gross_cost, initial)
-        errors = (np.abs(report.drift) + _GAP_MARGIN * report.gap + report.violation_gain) / size
-        replayed_miss = cache(lambda: _replayed_miss(core, path, tol, size))
-        # Priced errors may cancel in the objective, but the constraints must hold too. Small
-        # lasting errors imply that. So does a replay: sharper, but it fails on an unstable model.
-        if core.graph.constraints and errors.sum() < _NEARLY * tol:
-            lasting = _FELT * report.lasting_error
-            if np.maximum(errors, lasting).sum() > tol:
-                lasting *= np.fmin(replayed_miss() / lasting.sum(), 1)
-            errors = np.maximum(errors, lasting)
+        misses: list[float] = []
+
+        def replayed_miss() -> float:
+            misses[:] = misses or [_replayed_miss(core, path, tol, size)]
+            return misses[0]
+
+        errors, doubtful = _cell_errors(
+            report, size, tol, np.inf if core.graph.constraints else 0.0
+        )
+        if doubtful:
+            errors, _ = _cell_errors(report, size, tol, replayed_miss())
         # Costates weigh an error by a blend of a kink's slopes, but a replay may meet the steeper.
-        near = errors.sum() < _NEARLY * tol and report.violation.max(initial=0) <= PATH_SLACK * tol
-        kinked = core.graph.prices_kinks or forcing(core.graph).feedback_kink
-        if near and kinked and errors.sum() < replayed_miss() < _UNSTABLE:
-            errors = np.maximum(
-                errors, min(replayed_miss(), _MOST_SURPRISE * tol) * _error_shares(report)
+        if core.graph.prices_kinks or forcing(core.graph).feedback_kink:
+            near = (
+                errors.sum() < NEARLY * tol and report.violation.max(initial=0) <= PATH_SLACK * tol
             )
+            if near and errors.sum() < replayed_miss() < _UNSTABLE:
+                unseen = min(replayed_miss(), MOST_SURPRISE * tol)
+                errors = np.maximum(errors, unseen * _error_shares(report))
         if lost := _nearly_extinct(core, path, initial):
             unseen = replayed_miss()
             if unseen > _UNEXPLAINED * max(errors.sum(), tol):
-                spread = min(unseen, _MOST_SURPRISE * tol) * mesh.widths / path.horizon
+                spread = min(unseen, MOST_SURPRISE * tol) * mesh.widths / path.horizon
                 errors = np.maximum(errors, spread)
             else:
                 lost = ""
         errors = np.fmin(errors, _NOT_A_NUMBER)
         mesh = mesh._replace(edges=path.edges)
-        missed, slack = report.missed / size, _SLACK_MARGIN * path.slack / size
+        missed, slack = report.missed / size, SLACK_MARGIN * path.slack / size
         return cls(mesh, path, report, size, errors, missed, slack, lost)
 
     def checked_against(self, earlier: "Attempt") -> "Attempt":
         """With larger errors, if the cost has moved further than the last estimate allowed."""
-        surprise = abs(self.path.cost - earlier.path.cost) / (earlier.error * earlier.size)
-        return self._replace(errors=self.errors * np.clip(surprise, 1, _MOST_SURPRISE))
+        factor = surprise(self.path.cost - earlier.path.cost, earlier.error * earlier.size)
+        return self if factor == 1 else self._replace(errors=self.errors * factor)
 
     @property
     def error(self) -> float:
-        return float(self.errors.sum() + self.missed.sum() + self.slack + _LEAST_ERROR)
+        return float((self.errors + self.missed).sum() + self.slack + LEAST_ERROR)
 
     @property
     def true_cost(self) -> float:
@@ -110,16 +115,12 @@ def _error_shares(report: Audit) -> np.ndarray:
 
 
 def _nearly_extinct(core: Core, path: Path, initial: InitialGuess) -> str:
-    """A compartment that falls so low that an implicit method could lose it for good, if any.
-
-    An epidemic would return from there, and no residual shows that it has not.
-    """
-    nodes = path.states.coefficients[:, 0]
-    faded = (nodes < AT_REST * np.maximum.accumulate(nodes)).any(axis=0)
-    faded &= nodes.max(axis=0) > AT_REST * initial.peaks
-    if faded.any():
-        faded &= compartments(core, initial)
-    return core.states[faded.argmax()] if faded.any() else ""
+    """Only a state that fades is worth the test for compartments."""
+    given = path.states.coefficients, initial.peaks
+    if _faded_state(*given, np.ones(len(core.states), bool)) < 0:
+        return ""
+    state = _faded_state(*given, compartments(core, initial))
+    return core.states[state] if state >= 0 else ""
 
 
 def _replayed_miss(core: Core, path: Path, tol: float, size: float) -> float:
@@ -135,14 +136,9 @@ def _replayed_miss(core: Core, path: Path, tol: float, size: float) -> float:
 def pieces_for(core: Core, attempt: Attempt, tol: float, order: int) -> np.ndarray:
     """Enough for the objective, the states, the path constraints and the times of switches."""
     mesh, path, report = attempt[:3]
-    cells = len(mesh.held)
-    kinds = np.empty((cells, 0, 0), int)
-    if mesh.period is None and core.controls:
-        kinds = kinds_of(path.controls.within(GAUSS), *core.bounds)
-    errors = attempt.errors, attempt.missed, report.state_error, report.violation
-    found = Findings(mesh.edges, *errors, report.flat, report.active, kinds)
-    _mark(found, tol, order, attempt.error <= tol, np.empty(cells), pieces := np.empty(cells, int))
-    return pieces
+    fractions = _FRACTIONS if mesh.period is None else _FRACTIONS[:0]
+    given = instance_of(core), path.controls, fractions, report, attempt.errors, attempt.missed
+    return _pieces_for(*given, tol, order, attempt.error <= tol)
 
 
 def pricing_cells(core: Core, attempt: Attempt) -> np.ndarray:

@@ -10,6 +10,7 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
+from hcvopt_kernels.newton_layout import ORDER
 
 
 class Method(Protocol):
@@ -37,7 +38,7 @@ class Method(Protocol):
 class RadauMethod:
     """A Method on Radau cells. Its class takes any core, and it can go on from any such path."""
 
-    order = 5
+    order = ORDER
 
 
 MethodClass = Callable[[Core, Options, InitialGuess, Stretch | None], Method]

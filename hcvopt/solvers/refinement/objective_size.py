@@ -10,18 +10,17 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.curve import ENDS, points_in
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
+from hcvopt_kernels.cell_errors import OF_GROSS_COST, OF_GUESS
 
-# A cost that cancels is measured against these shares of its terms, or of the initial guess's.
-_OF_GROSS_COST, _OF_GUESS = 1e-5, 1e-6
 # A guess has blown up if it costs so many times what a lapse of this share of the horizon does.
 _BLOWN_UP, _LAPSE = 100, 0.05
 
 
 def objective_size(core: Core, path: Path, gross_cost: float, initial: InitialGuess) -> float:
-    size, floor = max(abs(path.cost), _OF_GROSS_COST * gross_cost), _OF_GUESS * initial.size
+    size, floor = max(abs(path.cost), OF_GROSS_COST * gross_cost), OF_GUESS * initial.size
     if size < floor:
         # In an unstable model every guess may dwarf the optimum, and would excuse any error in it.
-        floor = min(floor, _OF_GUESS * _BLOWN_UP * _cost_of_lapses(core, path) or floor)
+        floor = min(floor, OF_GUESS * _BLOWN_UP * _cost_of_lapses(core, path) or floor)
     return max(size, floor) or 1.0
 
 

@@ -10,11 +10,10 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import rows_of
 from hcvopt.solvers.trajectories.sampling import arguments, effects_and_sides, rates_of
+from hcvopt_kernels.cell_errors import AT_REST
 
 # The shares of the horizon at which a guess is sampled.
 _TIMES = np.linspace(0.01, 0.99, 12)
-# A state that stays below this share of its peak under other policies is at rest in this one.
-AT_REST = 1e-6
 # A state below this share of the largest is zero, and takes that one's size.
 _NOTHING = 1e-12
 # A range, or a left side, sets a size unless it is so many times the size that is at work.

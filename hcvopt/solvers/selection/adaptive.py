@@ -22,6 +22,7 @@ from hcvopt.solvers.sweep.discretisation import obstacle_to_passes
 from hcvopt.solvers.sweep.method import Sweep
 from hcvopt.solvers.sweep.newton.method import NewtonSweep
 from hcvopt.solvers.trajectories.curve import Curve, merged
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Allowance, Options
@@ -74,6 +75,20 @@ def _sweeps_for(core: Core, options: Options) -> list[Solver]:
     if is_large(core):
         return [*first, newton] if options.periods is None else [reduced, newton]
     return [newton, *first] if shape_of(core.graph).affine.any() else [*first, newton]
+
+
+def suits_rounds(core: Core, options: Options) -> bool:
+    """Whether scenarios may be refined in a kernel, which takes none of the unusual steps.
+
+    It restates nothing, and seeks no other minimum of H. Free controls that switch have local
+    optima close together, of which a start from another scenario would often find another.
+    """
+    if options.method == "collocation" or core.graph.decisions or core.horizon_range:
+        return False
+    if is_large(core) or kinks_of(core) or forcing(core.graph).feedback_kink:
+        return False
+    shape = shape_of(core.graph)
+    return not (shape.curved or (options.periods is None and shape.affine.any()))
 
 
 def _reduced(core: Core, options: Options, start: Curve | None, allowance: Allowance) -> Optimum:

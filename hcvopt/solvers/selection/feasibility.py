@@ -15,7 +15,6 @@ from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.refinement.initial_guess import initial_guess, ramp
-from hcvopt.solvers.refinement.marking import REPLAY_SHARE
 from hcvopt.solvers.refinement.method import MethodClass
 from hcvopt.solvers.refinement.scaling import scales_for
 from hcvopt.solvers.selection.kinks.riding import refine_over_kinks
@@ -27,6 +26,7 @@ from hcvopt.solvers.trajectories.optimum import BarePath, Optimum
 from hcvopt.solvers.trajectories.options import Allowance, Effort, Options, is_limit
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import owners_of, rows_of
+from hcvopt_kernels.cell_errors import REPLAY_SHARE
 
 # The failures that constraints which cannot be met may bring about.
 _SUSPECT = ("infeasible", "not converged", "not finite")

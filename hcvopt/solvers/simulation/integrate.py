@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcvopt.codegen.array_kernels import array_kernel
-from hcvopt.codegen.entries import address, entry, workspace
+from hcvopt.codegen.entries import address, entry, entry_address, workspace
 from hcvopt.codegen.programs import simulation_model
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
@@ -125,6 +125,13 @@ def _compiled(graph: Graph, width: int, scheduled: bool) -> tuple[np.ndarray, in
     """The model for the kernel, and the size of its workspace."""
     model = simulation_model(graph, width, scheduled)
     return model, width * workspace_rows(model[0])
+
+
+def scheduled_integrator(graph: Graph) -> tuple[int, int, np.ndarray, int]:
+    """For another kernel to call: the entry, the model, settings to fill in, and its workspace."""
+    (model, space), settings = _compiled(graph, 1, True), np.zeros(1, SIMULATION)
+    settings["max_steps"], settings["stiff_ahead"] = MAX_STEPS, _STIFF_AHEAD
+    return entry_address("simulate", 1), address(model), settings.view(np.int64), space
 
 
 def integrate(

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from hcvopt.codegen.programs import INSET
+from hcvopt_kernels.layout import INSET
 from hcvopt_kernels.piecewise import Piecewise
 
 Fractions = tuple[float, ...]
@@ -23,14 +23,15 @@ def basis(fractions: Fractions, terms: int, derivative: bool = False) -> np.ndar
 
 
 @cache
-def _fit(fractions: Fractions) -> np.ndarray:
+def fit(fractions: Fractions) -> np.ndarray:
+    """The matrix from values at these points to the coefficients of their polynomial."""
     inverse = np.linalg.inv(basis(fractions, len(fractions)))
     return np.where(np.abs(inverse) < 1e-13, 0.0, inverse)
 
 
 def quadrature(fractions: Fractions) -> np.ndarray:
     """The weights that integrate over a cell from values at these points."""
-    return 1 / np.arange(1, len(fractions) + 1) @ _fit(fractions)
+    return 1 / np.arange(1, len(fractions) + 1) @ fit(fractions)
 
 
 GAUSS_WEIGHTS = quadrature(GAUSS)
@@ -77,7 +78,7 @@ class Curve(Piecewise):
     @classmethod
     def through(cls, edges: np.ndarray, fractions: Fractions, values: np.ndarray) -> "Curve":
         """The polynomials through values (cells, fractions, columns). A constant stays exact."""
-        coefficients = _fit(fractions) @ (values - values[:, :1])
+        coefficients = fit(fractions) @ (values - values[:, :1])
         coefficients[:, 0] += values[:, 0]
         return cls(edges, coefficients)
 
@@ -124,6 +125,9 @@ class Curve(Piecewise):
 
     def stretched(self, end: float) -> "Curve":
         return Curve(self.edges * (end / self.edges[-1]), self.coefficients)
+
+
+NO_COLUMNS = Curve.constant(np.array([0.0, 1.0]), np.empty(0))
 
 
 def divided(horizon: float, division: int | tuple[float, ...]) -> np.ndarray:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.curve import NO_COLUMNS, Curve
+from hcvopt_kernels.instance import Trajectory
 
 
 class Path(NamedTuple):
@@ -27,6 +28,20 @@ class Path(NamedTuple):
     convex_kinks: bool = False
     # The multipliers of the bounds, per unit of time, for a method that can start from them.
     bound_prices: Curve | None = None
+
+    @classmethod
+    def of(cls, found: Trajectory) -> "Path":
+        """From a kernel."""
+        curves = Curve(*found.states), Curve(*found.controls), Curve(*found.costates)
+        whole = cls(*curves, found.prices, Curve(*found.path_prices), found.cost, found.accrued)
+        bound_prices = Curve(*found.bound_prices)
+        return whole._replace(
+            slack=found.slack, decisions=found.decisions, bound_prices=bound_prices
+        )
+
+    def trajectory(self) -> Trajectory:
+        """For a kernel."""
+        return Trajectory._make((*self[:8], self.decisions, self.bound_prices or NO_COLUMNS))
 
     @property
     def edges(self) -> np.ndarray:

@@ -13,8 +13,10 @@ WEIGHTS = quadrature(RADAU)
 SLOPES = basis(RADAU, 4, True) @ np.linalg.inv(basis(NODES, 4))
 # From slopes at the Radau points to the coefficients of their cubic, but its constant.
 _RISING = np.linalg.inv(basis(RADAU, 4, True)[:, 1:])
-_BY_MULTIPLIERS = -np.vstack([SLOPES[:, 0], _RISING / WEIGHTS @ SLOPES[:, 1:].T])
-_BY_LAST_VALUE = _RISING[:, -1:] / WEIGHTS[-1]
+# From the multipliers of a cell's equations, then the costate after it, to the costate's cubic.
+COSTATES = np.block(
+    [[-SLOPES[:, 0], 0.0], [-_RISING / WEIGHTS @ SLOPES[:, 1:].T, _RISING[:, -1:] / WEIGHTS[-1]]]
+)
 
 
 def clock_of(core: Core, edges: np.ndarray, stretch: Stretch | None) -> tuple[np.ndarray, ...]:
@@ -41,7 +43,7 @@ def costates_from(edges: np.ndarray, multipliers: np.ndarray, drops: np.ndarray)
     Stationarity in a cell's first state gives the costate there. Stationarity in the others gives
     its slope at each Radau point.
     """
-    coefficients, after = _BY_MULTIPLIERS @ multipliers, drops.copy()
+    coefficients, after = COSTATES[:, :-1] @ multipliers, drops.copy()
     after[:-1] += coefficients[1:, 0]
-    coefficients[:, 1:] += _BY_LAST_VALUE * after[:, None]
+    coefficients += COSTATES[:, -1:] * after[:, None]
     return Curve(edges, coefficients)

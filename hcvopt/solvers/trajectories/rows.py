@@ -6,21 +6,17 @@ start to its end or, where those are equal, taken just before the end. Each row 
 
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import divided
+from hcvopt_kernels import instance
 
 
-class Rows(NamedTuple):
-    """In the order of the graph's constraints, then of time. So the integral rows come first."""
-
-    constraint: np.ndarray  # its place among the graph's constraints
-    start: np.ndarray
-    end: np.ndarray
+class Rows(instance.Rows):
+    __slots__ = ()
 
     def edges_in(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At which of these edges each row starts, and at which it ends."""

@@ -19,7 +19,7 @@ def _function(graph: Graph, expressions: tuple[str, ...]) -> Pointwise:
         return Pointwise([graph.t, graph.x, graph.u, graph.w, graph.p], [values])
 
 
-def _of_point(graph: Graph, *outputs: ca.SX) -> Pointwise:
+def _of_point(graph: Graph, *outputs: ca.SX) -> Vectorised:
     return Vectorised([graph.t, graph.x, graph.u, graph.w, graph.p], outputs)
 
 
@@ -36,7 +36,7 @@ def rates_of(graph: Graph) -> Pointwise:
 
 
 @per_graph
-def sides_of(graph: Graph) -> Pointwise:
+def sides_of(graph: Graph) -> Vectorised:
     """The left and the right of each constraint."""
     return _of_point(graph, *_sides(graph))
 

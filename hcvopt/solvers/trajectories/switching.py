@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.programs import INSET
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.trajectories.curve import ENDS, SIMPSON, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.forcing import Signals, Switches
+from hcvopt_kernels.layout import INSET
 
 EPSILON = np.finfo(float).eps
 # A round costs much the same up to a few hundred cells, so they start fine and split many ways.

@@ -6,23 +6,18 @@ accumulates it. Every bound and constraint is then a row `c <= 0` or `c == 0` at
 weight in the barrier, and counts only where that weight is positive.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from hcvopt.codegen.programs import compiled_routines
-from hcvopt.codegen.tape import Routine
 from hcvopt.model.derivation import Derivation
-from hcvopt.model.graph import Graph, per_graph
-from hcvopt.model.pointwise import slices
+from hcvopt.model.graph import Graph
 from hcvopt.solvers.trajectories.radau import SLOPES
 from hcvopt_kernels.newton_layout import (
     POINTS,
     SUMS,
     TALLIES,
-    WIDTH,
     Data,
     Direction,
     Outcome,
@@ -49,19 +44,6 @@ class Values(NamedTuple):
     compartments: Any  # 1 for each state that is never negative
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """The compiled routines, and their shapes."""
-
-    fields: dict[str, int]  # of the kernels' record
-    constants: int
-    point: Point  # of slices
-    data: Data  # likewise
-    pattern: np.ndarray  # (nonzeros, 2) of the Jacobian, then of the Hessian
-    tiles: np.ndarray
-    integrals: int
-
-
 def _symbols(*sizes: int) -> list[ca.SX]:
     return [ca.SX.sym("s", size) for size in sizes]
 
@@ -71,7 +53,7 @@ def _only(where: ca.SX, value: ca.SX) -> ca.SX:
     return ca.project(ca.if_else(where, value, 0), value.sparsity()) if value.nnz() else value
 
 
-class _Formulas:
+class Formulas:
     def __init__(self, graph: Graph, derived: Derivation, free: bool) -> None:
         n, rows = len(graph.states) + len(graph.of_kind("integral")), len(graph.constraints)
         others, clock = len(graph.decisions) + free + len(graph.controls), 2 + len(graph.inputs)
@@ -261,52 +243,3 @@ class _Formulas:
 
 def _largest(column: ca.SX) -> ca.SX:
     return ca.mmax(ca.vertcat(0, column))
-
-
-def _nonzeros(matrix: ca.SX) -> tuple[ca.SX, np.ndarray]:
-    pattern = np.array(matrix.sparsity().get_triplet(), np.int64).reshape(2, -1).T
-    return ca.vertcat(ca.SX(0, 1), *matrix.nonzeros()), pattern.copy()
-
-
-def _filled_in(pattern: np.ndarray, n: int) -> np.ndarray:
-    """Number the entries of the LU factors of a Jacobian's first `n` columns. The rest are -1."""
-    present = np.eye(n, dtype=bool)
-    present[tuple(pattern[pattern[:, 1] < n].T)] = True
-    for k in range(n):
-        present[k:, k:] |= np.outer(present[k:, k], present[k, k:])
-    return np.where(present, present.cumsum().reshape(n, n) - 1, -1)
-
-
-@per_graph
-def newton_model(graph: Graph, derived: Derivation, free: bool) -> Model:
-    """`free` says that the horizon is."""
-    formulas = _Formulas(graph, derived, free)
-    point, move, tallies = formulas.point, formulas.move, formulas.tallies
-    given = [ca.vertcat(*part) for part in (formulas.settings, formulas.data, point)]
-    gradient, *matrices = formulas.quadratic_model()
-    (jacobian, jacobian_pattern), (hessian, hessian_pattern) = map(_nonzeros, matrices)
-    first_points, origin = formulas.beginning()
-    routines = {
-        "begin": Routine([given[0], *first_points], [origin]),
-        "expand": Routine(given, [ca.vertcat(gradient, jacobian, hessian)]),
-        "complete": Routine([*given, ca.vertcat(*move[:3]), tallies], formulas.completed_step()),
-        "attempt": Routine([*given, ca.vertcat(*move), tallies], formulas.trial()),
-    }
-    values = ca.vertcat(*formulas.values)
-    fields, constants = compiled_routines(values, routines, WIDTH)
-    tiles = _filled_in(jacobian_pattern, point.defects.numel())
-    fields |= {
-        "states": point.defects.numel(),
-        "fixed": formulas.constants.numel(),
-        "variables": point.variables.numel(),
-        "rows": point.slacks.numel(),
-        "value_size": values.numel(),
-        "point_size": given[2].numel(),
-        "data_size": given[1].numel(),
-        "jacobian_size": len(jacobian_pattern),
-        "local_size": gradient.numel() + jacobian.numel() + hessian.numel(),
-        "tile_count": int(tiles.max()) + 1,
-    }
-    pattern = np.concatenate([jacobian_pattern, hessian_pattern])
-    parts = Point(*slices(point)), Data(*slices(formulas.data))
-    return Model(fields, constants, *parts, pattern, tiles, len(graph.of_kind("integral")))
