@@ -22,10 +22,7 @@ from hcvopt.solvers.selection.kinks.template import rewrite, template_of
 from hcvopt.solvers.selection.restatement import core_on, extended
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
-
-# A slack is this plus the kink's value over its size. It then lies from 1 to 3, so that the
-# methods scale it and its constraints by about 1, wherever a guess leaves it.
-OFFSET = 2.0
+from hcvopt_kernels.kinks import OFFSET
 
 
 class Pairs(NamedTuple):
@@ -37,7 +34,7 @@ class Pairs(NamedTuple):
     places: np.ndarray  # (kinks, 2) among the graph's constraints
     dates: np.ndarray  # of those met at a point, and infinite for the horizon
     drifts: np.ndarray  # whether each depends on a state, and so on that state's error
-    branches: Pointwise
+    branches: Vectorised
 
 
 class Constants(NamedTuple):
