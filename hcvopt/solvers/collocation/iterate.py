@@ -58,8 +58,8 @@ class Transcribed:
             g[side, layout.paths] = limits[len(equal) - layout.paths.shape[-1] :]
         return {"lbx": x[0], "ubx": x[1], "lbg": g[0], "ubg": g[1]}
 
-    def start(self, guess: Path, warm: bool) -> dict[str, np.ndarray]:
-        """The variables nearest a guess and, if it is `warm`, the multipliers."""
+    def start(self, guess: Path, warm: bool, empty: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables nearest a guess, and a `warm` one's multipliers, less `empty` states'."""
         core, mesh, layout, scales = self.core, self.mesh, self.layout, self.scales
         times = points_in(mesh.edges, RADAU) * (guess.horizon / mesh.edges[-1])
         spans, (low, high) = (mesh.widths[:, None] * WEIGHTS)[..., None], core.bounds
@@ -73,7 +73,7 @@ class Transcribed:
             return {"x0": x}
         along = Along(core, guess.on(mesh.edges), RADAU)
         lam_g, lam_x = np.zeros(layout.shape[0]), np.zeros_like(x)
-        lam_g[layout.equations] = along.costates * WEIGHTS[:, None] * scales.states
+        lam_g[layout.equations] = along.costates * WEIGHTS[:, None] * (scales.states * ~empty)
         lam_g[layout.rows] = guess.prices * self._row_scales
         lam_g[layout.paths] = along.path_prices * spans * self._path_scales
         lam_g[layout.starts] = -(guess.costates.coefficients[0, 0] * scales.states)[layout.decided]

@@ -14,7 +14,7 @@ from hcvopt.solvers.collocation.iterate import Transcribed
 from hcvopt.solvers.collocation.layout import Layout
 from hcvopt.solvers.collocation.transcription import program, transcribed
 from hcvopt.solvers.optimality.hamiltonian import shape_of
-from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges
+from hcvopt.solvers.refinement.initial_guess import InitialGuess, first_edges, initial_guess
 from hcvopt.solvers.refinement.method import RadauMethod
 from hcvopt.solvers.refinement.scaling import AT_REST, scales_for, state_floors
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
@@ -23,6 +23,8 @@ from hcvopt.solvers.trajectories.path import Path
 
 # A mesh that takes more iterations is better left for another mesh or another start.
 _MAX_ITERATIONS = 300
+# Iterations times cells, over all meshes, unless the user sets a limit. Hard solves take a fifth.
+_MOST_WORK = 1_000_000
 # The first mesh takes the most iterations, so it stays small.
 _MOST_FIRST_CELLS = 48
 # Without constraints or switches a finer mesh takes two iterations, so the first is coarser still.
@@ -38,6 +40,8 @@ _FENCE, _FELT_PUSH = 1e-4, 10
 # IPOPT's tolerance is absolute, so the cost is scaled up by these factors for more accuracy.
 # Prices and controls in which H is flat need the second, which would stall along a path constraint.
 _PATH_BOOST, _DELICATE_BOOST = 30, 1e3
+# It is scaled down to keep multipliers below this. Far above, MUMPS delays pivots until it crawls.
+_LARGEST_MULTIPLIER = 1e6
 # On a finer mesh, or once it has left this share of `tol`, the error may well be IPOPT's own.
 _FEW_CELLS, _MOST_SLACK = 80, 0.2
 # IPOPT's tolerance is this share of `tol` in all but plain problems, and stays within these limits.
@@ -94,7 +98,7 @@ class Collocation(RadauMethod):
         self.core, self.options, self.initial, self.stretch = core, options, initial, stretch
         # A floor's barrier would lend a costate to a state that nothing feels.
         self._floors = np.where(_felt_states(core.graph), state_floors(core, initial), -np.inf)
-        self._failures = 0
+        self._failures, self._work, self._empty = 0, 0, np.zeros(len(core.states), bool)
 
     def first_edges(self) -> np.ndarray:
         graph, steps = self.core.graph, self.initial.states.edges
@@ -108,57 +112,98 @@ class Collocation(RadauMethod):
         return -(-cells // unit) * unit
 
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
-        core, warm = self.core, not np.isnan(guess.cost)
-        boost = self._cost_boost(mesh, warm)
-        scales = scales_for(core, guess, self.initial, size / len(mesh.held) / boost)
-        unsettled = warm and guess.slack > _MOST_SLACK * self.options.tol * size
+        core, warm, tol = self.core, not np.isnan(guess.cost), self.options.tol
+        cells, boost = len(mesh.held), self._cost_boost(mesh, warm)
+        scales = scales_for(core, guess, self.initial, size / cells / boost)
+        unsettled = warm and guess.slack > _MOST_SLACK * tol * size
         plain = not (self._failures or unsettled or boost > 1 or core.graph.constraints)
-        plain &= len(mesh.held) <= _FEW_CELLS
+        plain &= cells <= _FEW_CELLS
         settings = self._settings(warm, plain)
-        settings["max_iter"] = allowance.iterations_left(_MAX_ITERATIONS)
-        # sqrt(u) at 0 defeats IPOPT, so after a failure keep off the bounds and hide concavity.
-        cautious = self._failures > 0 and shape_of(core.graph).curved
-        band = _BAND_SHARE * settings["compl_inf_tol"] * self._equalities_may_repeat(mesh)
+        settings["max_iter"] = allowance.iterations_left(self._affordable(mesh))
+        accuracy = settings["compl_inf_tol"]
 
         problem = Transcribed(core, mesh, scales, self.stretch)
-        arguments = problem.start(guess, warm) | {"p": problem.data()}
+        arguments = problem.start(guess, warm, self._empty)
+        if warm and (excess := np.abs(arguments["lam_g0"]).max() / _LARGEST_MULTIPLIER) > 1:
+            scales = scales._replace(cost=scales.cost * excess)
+            problem = Transcribed(core, mesh, scales, self.stretch)
+            arguments = problem.start(guess, warm, self._empty)
         fenced = (core.x0 > 0) & (plain and not (warm or self.initial.stiff))
         floors = self._floors * np.where(fenced, _FENCE, 1)
-        arguments |= problem.bounds(floors, _MARGIN * cautious, band)
-        before = allowance.iterations
-        with ipopt.deferred_interrupts() as interrupts:
-            kind = core.graph, core.derivation, problem.layout, cautious
-            if self._condenses(problem.layout):
-                # Imported late, as SciPy's sparse matrices are slow to load.
-                from hcvopt.solvers.collocation.condensed import Elimination, run_condensed
+        band = _BAND_SHARE * accuracy * self._equalities_may_repeat(mesh)
+        arguments |= problem.bounds(floors, _MARGIN * self._is_cautious(), band)
+        outcome = self._run(problem, arguments | {"p": problem.data()}, settings, allowance)
 
-                whole = problem.layout, *transcribed(*kind), arguments["x0"], arguments.pop("p")
-                near = self.initial.given and not (warm or self._failures)
-                settings |= ipopt.DENSE | (ipopt.NEAR if near else {})
-                limits = allowance.deadline, interrupts, self._reporter(problem, allowance)
-                outcome = run_condensed(Elimination(*whole), arguments, settings, *limits)
-            else:
-                solver = program(*kind, tuple(settings.items()))
-                outcome = ipopt.run(solver, arguments, allowance.deadline, interrupts)
-        allowance.iterations = before + outcome.iterations
-        path, error = (
-            problem.path(outcome, AT_REST * self.initial.peaks, self.options.tol),
-            outcome.failure(),
-        )
+        path, error = problem.path(outcome, AT_REST * self.initial.peaks, tol), outcome.failure()
         if error is None:
-            outgrown = (
-                np.abs(path.decisions - guess.decisions) > _OUTGROWN * scales.decisions
-            ).any()
+            outgrown = np.abs(path.decisions - guess.decisions) > _OUTGROWN * scales.decisions
             pushes = -outcome.lam_x[problem.layout.states[1:]].mean(axis=0)[fenced]
-            again = outgrown or (pushes > _FELT_PUSH * settings["compl_inf_tol"]).any()
+            again = outgrown.any() or (pushes > _FELT_PUSH * accuracy).any()
             return self.solve(mesh, path, size, allowance) if again else path
+        if error.status == "not finite" and self._finds_empty_states():
+            return self.solve(mesh, guess, size, allowance)
         self._failures += 1
+        if not self._affordable(mesh):
+            cause = f"No convergence in {allowance.iterations} iterations, on up to {cells} cells."
+            advice = "Loosen tol, try the other method, or give max_iterations to go on for longer."
+            error = SolveError(cause, advice, "iteration limit")
         try:
             allowance.iterations_left(1)
         except SolveError as limit:
             error = limit
         error.last_iterate = path
         raise error
+
+    def _run(
+        self,
+        problem: Transcribed,
+        arguments: dict[str, np.ndarray],
+        settings: dict[str, Any],
+        allowance: Allowance,
+    ) -> ipopt.Outcome:
+        layout, before = problem.layout, allowance.iterations
+        kind = self.core.graph, self.core.derivation, layout, self._is_cautious()
+        # Two of these are imported late, as SciPy's sparse matrices are slow to load.
+        with ipopt.deferred_interrupts() as interrupts:
+            limits = allowance.deadline, interrupts
+            if self._empty.any():
+                from hcvopt.solvers.collocation.empty_states import run_without
+
+                solver = program(*kind, tuple(settings.items()))
+                outcome = run_without(self._empty, layout, solver, arguments, *limits)
+            elif self._condenses(layout):
+                from hcvopt.solvers.collocation.condensed import Elimination, run_condensed
+
+                whole = Elimination(
+                    layout, *transcribed(*kind), arguments["x0"], arguments.pop("p")
+                )
+                near = self.initial.given and not ("lam_g0" in arguments or self._failures)
+                settings = settings | ipopt.DENSE | (ipopt.NEAR if near else {})
+                reporter = self._reporter(problem, allowance)
+                outcome = run_condensed(whole, arguments, settings, *limits, reporter)
+            else:
+                outcome = ipopt.run(program(*kind, tuple(settings.items())), arguments, *limits)
+        allowance.iterations = before + outcome.iterations
+        self._work += outcome.iterations * layout.cells
+        return outcome
+
+    def _affordable(self, mesh: Mesh) -> int:
+        """How many iterations this mesh may take."""
+        if self.options.mesh or self.options.max_iterations or self.options.time_limit:
+            return _MAX_ITERATIONS
+        return min(max(_MOST_WORK - self._work, 0) // len(mesh.held), _MAX_ITERATIONS)
+
+    def _is_cautious(self) -> bool:
+        """sqrt(u) at 0 defeats IPOPT, so after a failure keep off the bounds and hide concavity."""
+        return self._failures > 0 and shape_of(self.core.graph).curved
+
+    def _finds_empty_states(self) -> bool:
+        """Whether there are states that no policy has moved from 0, and that are not yet held."""
+        core, initial = self.core.with_decisions(self.initial.decisions), self.initial
+        others = initial_guess(core, None) if initial.given else initial
+        earlier, self._empty = self._empty, (initial.peaks == 0) & (others.peaks == 0)
+        self._empty[core.derivation.decided_states] = False
+        return bool((self._empty != earlier).any())
 
     def _condenses(self, layout: Layout) -> bool:
         kept = layout.shape[1] - layout.states.size
