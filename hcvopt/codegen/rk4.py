@@ -10,8 +10,8 @@ from hcvopt.codegen.tape import Routine
 from hcvopt.model.graph import Graph, per_graph
 
 # A whole step in one routine keeps its stages in registers, which saves a third of a pass. They
-# spill in lanes, or with more operations than this in the rates, and are then slow to compile.
-_MOST_FUSED = 400
+# spill with more lanes than one AVX-512 register holds, or with more operations in the rates.
+SWEEP_LANES, _MOST_FUSED = 8, 400
 # Which of a step's three points each stage stands at.
 _POINTS = 0, 1, 1, 2
 
@@ -46,7 +46,7 @@ def sweep_routines(graph: Graph, sensitive: bool, width: int) -> tuple[ca.SX, di
     rates = regrouped(rates, graph.x, values)
     felt = _felt(graph, rates, ca.vertcat(terminal, excess))
     routines = _stages(graph, rates, clock, horizon, tracked, felt)
-    if width == 1 and ca.n_nodes(rates) <= _MOST_FUSED:
+    if width <= SWEEP_LANES and ca.n_nodes(rates) <= _MOST_FUSED:
         routines["advance_step"] = _advance_step(values, routines["advance"])
         routines["retreat_step"] = _retreat_step(values, routines["retreat"])
     routines["finish"] = _finish(graph, clock, sums, terminal, excess, tracked)

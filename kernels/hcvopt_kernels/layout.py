@@ -17,7 +17,7 @@ def record(integers: str, floats: str = "") -> np.dtype:
 INSET = 1e-13
 
 # A compiled model. Its functions take pointers to lanes; hcvopt.codegen defines them.
-# Those for whole steps are null in lanes, and in a large model.
+# Those for whole steps are null in wide lanes, and in a large model.
 # `sums` counts the integrals carried after the states: the running cost, then the constraints'.
 # `values` counts a scenario's numbers, which `prepare` extends to `constants`.
 MODEL = record(

@@ -1,11 +1,13 @@
 """Solve one chunk of a batch: in SIMD lanes or a kernel call each, and singly where those fail."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.entries import LANES
+from hcvopt.codegen.rk4 import SWEEP_LANES
 from hcvopt.errors import STATUSES, ProblemError, SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.problem import Problem, settled_at
@@ -20,12 +22,16 @@ from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.signs import negative_mark, nodes_of
-from hcvopt_kernels.layout import ERROR, NEGATIVE, OBJECTIVE, PASSES, STATUS, Status
+from hcvopt_kernels.layout import ERROR, LEVEL, NEGATIVE, OBJECTIVE, PASSES, STATUS, Status
 
 if TYPE_CHECKING:
     from hcvopt.solvers.sweep.newton.scenarios import Rounds
 
 SOLVERS = ("sweep", "collocation")
+# So many rows are solved first, to foresee the work of the others.
+_PILOT = 256
+# A finer mesh is as much work as so many passes on the coarser ones.
+_PASSES_A_LEVEL = 3
 
 
 class Solved(NamedTuple):
@@ -40,6 +46,24 @@ class Solved(NamedTuple):
     decisions: np.ndarray  # (rows, decisions)
     gradient: np.ndarray  # (rows, values), or no columns
     solutions: np.ndarray  # of objects, or empty
+
+
+@np.errstate(all="ignore")
+def _in_order_of_work(
+    solve: Callable[[np.ndarray], np.ndarray], members: np.ndarray, numbers: np.ndarray
+) -> None:
+    """Lanes wait for their slowest, so put rows side by side that look alike in their work.
+
+    A linear fit to the first few foresees it. No answer depends on the order.
+    """
+    if len(members) >= 3 * _PILOT:
+        first, members = members[:_PILOT], members[_PILOT:]
+        work, known = solve(first), numbers[first]
+        spreads = np.ptp(known, axis=0) + 1e-300
+        scaled = np.nan_to_num((known - known.mean(axis=0)) / spreads, posinf=0, neginf=0)
+        slopes = np.linalg.lstsq(scaled, work - work.mean(), rcond=1e-8)[0] / spreads
+        members = members[np.einsum("ij,j", numbers, slopes)[members].argsort()]
+    solve(members)
 
 
 class SolveJob(NamedTuple):
@@ -78,7 +102,8 @@ class SolveJob(NamedTuple):
         dated = bool(core.tables) or isinstance(options.periods, tuple)
         for alike, members in alike_in_time(core, rows, dated) if in_lanes and len(rows) else ():
             with suppress(SolveError):  # Each row then meets it again, singly.
-                self._side_by_side(alike, options, rows, members, changes, found)
+                solve = partial(self._side_by_side, alike, options, rows, changes, found)
+                _in_order_of_work(solve, np.arange(len(rows))[members], changes.numbers)
         if len(rows) and (rounds := self.rounds()):
             _in_rounds(rounds, core, rows, found)
         limits = np.isnan(found.gradient).any(axis=1)
@@ -107,28 +132,30 @@ class SolveJob(NamedTuple):
         core: Core,
         options: Options,
         rows: np.ndarray,
-        members: np.ndarray | slice,
         changes: Changes,
         found: Solved,
-    ) -> None:
-        sequence, values, sign = sequence_for(core, options), rows[members], core.graph.sign
+        members: np.ndarray,
+    ) -> np.ndarray:
+        """Fill in what is `found` for these members, and return the work that each took."""
+        sequence, values, sign = sequence_for(core, options), rows.take(members, 0), core.graph.sign
         sweeper, count = sequence.fine if self.gradient else sequence.plain, len(values)
         results = np.empty((count, sweeper.columns))
         gradients = np.empty((count, found.gradient.shape[1]))
         policies = np.empty((count, sweeper.stride * self.trajectories))
-        sweeper.run(values, results, policies, gradients if self.gradient else None, LANES)
+        sweeper.run(values, results, policies, gradients if self.gradient else None, SWEEP_LANES)
         found.objective[members] = sign * results[:, OBJECTIVE]
         found.status[members], found.error[members] = results[:, STATUS], results[:, ERROR]
         found.iterations[members], found.negative[members] = results[:, [PASSES, NEGATIVE]].T
         if self.gradient:
             totals = core.derivation.pull_back(values[:, :-1], gradients)
             found.gradient[members] = sign * totals + 0.0
-        for at, i in enumerate(np.arange(len(rows))[members]) if self.trajectories else ():
+        for at, i in enumerate(members) if self.trajectories else ():
             if results[at, STATUS]:
                 continue
             own = settled_at(self.problem.with_values(**changes.of_row(i)), rows[i])
             level = LevelOptimum(core_of(own), sequence, results[at], policies[at]).trimmed()
             found.solutions[i] = Solution.of(own, self.options, level.optimum())
+        return results[:, PASSES] + _PASSES_A_LEVEL * results[:, LEVEL]
 
     def _singly(
         self, values: dict[str, float], row: np.ndarray, sequence_tried: bool, found: Solved, i: int
