@@ -180,7 +180,9 @@ def _kernel(results: Results) -> str:
 
     executed, needed = fact("operations", "executed"), fact("operations", "needed")
     rows = {
-        "Arithmetic instructions in the model's two stages": instructions("assembly[model]"),
+        "Arithmetic instructions in the model's step and its adjoint": instructions(
+            "assembly[model]"
+        ),
         "Arithmetic instructions in the general sweep kernel": instructions("assembly[kernel]"),
         "Operations in one RK4 step": (
             f"{figure(fact('passes', 'forward'))} forward, "

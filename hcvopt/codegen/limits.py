@@ -5,6 +5,17 @@ import casadi as ca
 _SINGULAR = {ca.OP_POW, ca.OP_CONSTPOW, ca.OP_SQRT, ca.OP_LOG}
 
 
+def may_be_singular(formulas: ca.SX) -> bool:
+    """Whether they take a power, a root or a logarithm."""
+    return not _SINGULAR.isdisjoint(_listed(formulas)[2])
+
+
+def _listed(formulas: ca.SX) -> tuple[list[ca.SX], ca.Function, list[int]]:
+    symbols = ca.symvar(formulas)
+    function = ca.Function("f", [ca.vertcat(ca.SX(0, 1), *symbols)], [ca.densify(formulas)])
+    return symbols, function, [function.instruction_id(k) for k in range(function.n_instructions())]
+
+
 def with_limits(slopes: ca.SX) -> ca.SX:
     """Derivatives by parameters, with a factor of 0 winning over an infinite one.
 
@@ -12,9 +23,7 @@ def with_limits(slopes: ca.SX) -> ca.SX:
     a factor of exactly 0. A derivative that is really infinite has none, and stays infinite.
     This does not hold for derivatives by C itself.
     """
-    symbols = ca.symvar(slopes)
-    function = ca.Function("f", [ca.vertcat(ca.SX(0, 1), *symbols)], [ca.densify(slopes)])
-    operations = [function.instruction_id(k) for k in range(function.n_instructions())]
+    symbols, function, operations = _listed(slopes)
     if _SINGULAR.isdisjoint(operations):
         return slopes
     nodes, found = function.instructions_sx(), ca.SX(slopes.numel(), 1)

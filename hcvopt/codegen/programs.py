@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.cache import A_MODEL, compiled
+from hcvopt.codegen.regrouping import regrouped
 from hcvopt.codegen.tape import Routine, record
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt_kernels.layout import INSET, MODEL
@@ -66,7 +67,11 @@ def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str,
 
 @per_graph
 def simulation_model(graph: Graph, width: int, scheduled: bool) -> np.ndarray:
-    return model_record(graph, *simulation_routines(graph, scheduled), width, sums=1)
+    values, routines = simulation_routines(graph, scheduled)
+    if width > 1:
+        inputs, (rates,) = routines["rates"]
+        routines["rates"] = Routine(inputs, [regrouped(rates, graph.x, ca.SX(0, 1), values)])
+    return model_record(graph, values, routines, width, sums=1)
 
 
 def compiled_routines(

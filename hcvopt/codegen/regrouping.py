@@ -13,7 +13,8 @@ import casadi as ca
 # Beyond so many nodes a model has enough to do at once, and regrouping it would delay its start.
 _LARGEST = 2000
 _SIGNS = {ca.OP_ADD: (1, 1), ca.OP_SUB: (1, -1), ca.OP_NEG: (-1,), ca.OP_TWICE: (2,)}
-_DIVISION_DELAY = 3
+# The delay of what does not wait for the states, and the further delay of a division or a function.
+_EARLY, _DIVISION_DELAY = -_LARGEST, 3
 
 # A fixed coefficient for each product of factors, which are given by their numbers.
 Terms = dict[tuple[int, ...], ca.SX]
@@ -24,27 +25,37 @@ class Value(NamedTuple):
     delay: int  # the operations between the states and it
 
 
-def regrouped(rates: ca.SX, states: ca.SX, fixed: ca.SX) -> ca.SX:
-    """The same rates. `fixed` are the symbols that keep their values throughout."""
+def regrouped(rates: ca.SX, states: ca.SX, controls: ca.SX, fixed: ca.SX) -> ca.SX:
+    """The same rates. `fixed` are the symbols that keep their values throughout.
+
+    Formulas of time stay as they are written, as meshes know their jumps to the last bit.
+    """
     if ca.n_nodes(rates) > _LARGEST:
         return rates
-    others = set(map(ca.SX.element_hash, ca.vertsplit(ca.vertcat(states, fixed))))
-    signals = [symbol for symbol in ca.symvar(rates) if symbol.element_hash() not in others]
-    inputs = [states, fixed, ca.vertcat(ca.SX(0, 1), *signals)]
+    known = set(map(ca.SX.element_hash, ca.vertsplit(ca.vertcat(states, controls, fixed))))
+    signals = [symbol for symbol in ca.symvar(rates) if symbol.element_hash() not in known]
+    inputs = [states, controls, fixed, ca.vertcat(ca.SX(0, 1), *signals)]
     function = ca.Function("f", inputs, [ca.densify(rates)], {"cse": True})
     steps, algebra, found = _steps(function), _Algebra(), ca.SX(rates.numel(), 1)
-    uses = Counter(
-        read for operation, reads, _ in steps if operation != ca.OP_INPUT for read in reads
-    )
+    uses = Counter(read for kind, reads, _ in steps if kind != ca.OP_INPUT for read in reads)
     sums: dict[int, Terms] = {}
+    written: dict[int, ca.SX] = {}  # all that depends on no state and no control
     for k, (operation, reads, target) in enumerate(steps):
         if operation == ca.OP_OUTPUT:
             found[target] = algebra.value(sums[reads[0]]).expression
         elif operation == ca.OP_CONST:
-            sums[k] = {(): ca.SX(function.instruction_constant(k))}
+            written[k] = ca.SX(function.instruction_constant(k))
+            sums[k] = {(): written[k]}
         elif operation == ca.OP_INPUT:
-            symbol, delay = inputs[reads[0]][reads[1]], -_LARGEST * (reads[0] != 0)
-            sums[k] = {(): symbol} if reads[0] == 1 else algebra.factor(Value(symbol, delay))
+            group, symbol = inputs[reads[0]], inputs[reads[0]][reads[1]]
+            value = Value(symbol, 0 if group is states else _EARLY)
+            sums[k] = {(): symbol} if group is fixed else algebra.factor(value)
+            if group is not states and group is not controls:
+                written[k] = symbol
+        elif all(read in written for read in reads):
+            written[k] = _operate(operation, [written[read] for read in reads])
+            is_fixed = all(_is_fixed(sums[read]) for read in reads)
+            sums[k] = {(): written[k]} if is_fixed else algebra.factor(Value(written[k], _EARLY))
         else:
             terms = algebra.apply(operation, [sums[read] for read in reads])
             # What is read twice is worked out once, unless that saves nothing.
@@ -78,8 +89,6 @@ class _Algebra:
 
     def apply(self, operation: int, operands: list[Terms]) -> Terms:
         first, last = operands[0], operands[-1]
-        if all(map(_is_fixed, operands)):
-            return {(): _operate(operation, [terms[()] for terms in operands])}
         if operation in _SIGNS:
             total: Terms = {}
             for sign, terms in zip(_SIGNS[operation], operands, strict=True):
@@ -106,7 +115,7 @@ class _Algebra:
         """Whatever is ready first goes first, in each product and then in their sum."""
         products = []
         for numbers, coefficient in terms.items():
-            product = Value(coefficient, -2 * _LARGEST)
+            product = Value(coefficient, 2 * _EARLY)
             for factor in sorted((self.factors[i] for i in numbers), key=lambda v: v.delay):
                 delay = max(product.delay, factor.delay) + (not _is_unit(product.expression))
                 product = Value(product.expression * factor.expression, delay)

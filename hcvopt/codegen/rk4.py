@@ -43,7 +43,7 @@ def sweep_routines(graph: Graph, sensitive: bool, width: int) -> tuple[ca.SX, di
         [graph.t],
         [clock[0] * horizon],
     )
-    rates = regrouped(rates, graph.x, values)
+    rates = regrouped(rates, graph.x, graph.u, values)
     felt = _felt(graph, rates, ca.vertcat(terminal, excess))
     routines = _stages(graph, rates, clock, horizon, tracked, felt)
     if width <= SWEEP_LANES and ca.n_nodes(rates) <= _MOST_FUSED:

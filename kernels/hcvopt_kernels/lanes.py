@@ -236,3 +236,19 @@ def width_of(typing: Any, rows: Rows) -> Any:
 def zeros_like(typing: Any, rows: Rows) -> Any:
     """Zero in as many lanes as `rows` has."""
     return Lanes(rows.width)(rows), lambda *_: vector(ir.DoubleType(), rows.width)(None)
+
+
+@intrinsic
+def blend(typing: Any, weights: types.UniTuple, rows: Rows, stride: types.Integer) -> Any:
+    """The sum of `weights[j] * rows[j * stride]`, written out, as no loop is unrolled."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, at = None, values[1]
+        for weight in cgutils.unpack_tuple(builder, values[0]):
+            row = builder.load(at, align=8)
+            term = builder.fmul(broadcast(builder, weight, rows.width), row, flags=_FAST)
+            total = term if total is None else builder.fadd(total, term, flags=_FAST)
+            at = builder.gep(at, [values[2]])
+        return total
+
+    return Lanes(rows.width)(weights, rows, types.intp), emit

@@ -63,8 +63,9 @@ NEGATIVE_SHARE, EMPTY_SHARE = 1e-4, 1e-6
 # A simulation.
 #   segments  (segment_count, size) start, end, whether to report at the end, then the signals
 #   trail     (scenarios, trail_size, states + sums + 1) state and time after each step, or null
+#   twin      whether a second copy of the solution crosses each step in two halves
 SIMULATION = record(
-    "segments segment_count size reports trail trail_size max_steps", "tol stiff_ahead"
+    "segments segment_count size reports trail trail_size max_steps twin", "tol stiff_ahead"
 )
 
 
@@ -83,5 +84,5 @@ def workspace_rows(model: np.void, steps: int = 0, variables: int = 0, memory: i
     size = model["states"] + model["sums"]
     per_step = 5 * size + 3 * model["controls"]
     fixed = model["constants"] + model["values"] + 4 * model["constraints"]
-    fixed += 2 * model["sensitivities"] + 10 * model["controls"] + 14 * size
+    fixed += 2 * model["sensitivities"] + 10 * model["controls"] + 20 * size
     return int(fixed + (steps + 1) * per_step + (12 + 2 * memory) * variables + 2 * memory + 64)

@@ -105,9 +105,10 @@ def load_columns(table: int, first: int, count: int, size: int, rows: Any) -> No
     """As `load_lanes`, from a table (size, count)."""
     width, cells = width_of(rows), doubles(rows, 0)
     for i in range(size):
-        column = doubles(table, i * count)
-        for lane in range(width):
-            cells[i * width + lane] = column[min(first + lane, count - 1)]
+        column, filled = doubles(table, i * count + first), min(width, count - first)
+        copy(column, doubles(cells, i * width), filled)
+        for lane in range(filled, width):
+            cells[i * width + lane] = column[filled - 1]
 
 
 @kernel

@@ -7,9 +7,10 @@ state sets those steps, so the tangents are the exact derivatives of the compute
 from math import inf
 from typing import Any
 
-from hcvopt_kernels import extrapolation, tsit5
+from hcvopt_kernels import extrapolation
 from hcvopt_kernels.lanes import (
     anywhere,
+    blend,
     inlined,
     kernel,
     larger,
@@ -20,7 +21,8 @@ from hcvopt_kernels.lanes import (
     zeros_like,
 )
 from hcvopt_kernels.memory import call, doubles, load_lanes, store_lanes
-from hcvopt_kernels.tsit5 import NOT_FINITE, STIFF_AFTER, UNRESOLVED, blend, take_stage
+from hcvopt_kernels.tsit5 import NOT_FINITE, STIFF_AFTER, UNRESOLVED, take_stage
+from hcvopt_kernels.tsitouras import DEFECT, STAGE_2, STAGE_3, STAGE_4, STAGE_5, STAGE_6, STAGE_7
 
 # The shortest step, as a fraction of the time reached, and of the horizon at the very start.
 SHORTEST, SHORTEST_FIRST = 1e-15, 1e-30
@@ -33,14 +35,14 @@ def explicit_step(model: Any, shared: Any, y: Any, t: Any, h: Any) -> None:
     """Tsitouras's pair. `y` is laid out as in hcvopt_kernels.tsit5, with the error in row 8."""
     size, rates = model.size, model.rates
     point, new = y + 8 * size, y + 9 * size
-    take_stage(rates, shared, y, size, t, h, tsit5.STAGE_2, point, size)
-    take_stage(rates, shared, y, size, t, h, tsit5.STAGE_3, point, size)
-    take_stage(rates, shared, y, size, t, h, tsit5.STAGE_4, point, size)
-    take_stage(rates, shared, y, size, t, h, tsit5.STAGE_5, point, size)
-    take_stage(rates, shared, y, size, t, h, tsit5.STAGE_6, point, size)
-    take_stage(rates, shared, y, size, t, h, tsit5.STAGE_7, new, size)
+    take_stage(rates, shared, y, size, t, h, STAGE_2, point, size)
+    take_stage(rates, shared, y, size, t, h, STAGE_3, point, size)
+    take_stage(rates, shared, y, size, t, h, STAGE_4, point, size)
+    take_stage(rates, shared, y, size, t, h, STAGE_5, point, size)
+    take_stage(rates, shared, y, size, t, h, STAGE_6, point, size)
+    take_stage(rates, shared, y, size, t, h, STAGE_7, new, size)
     for i in range(model.states):
-        point[i] = h * blend(tsit5.DEFECT, y + size + i, size)
+        point[i] = h * blend(DEFECT, y + size + i, size)
 
 
 @inlined

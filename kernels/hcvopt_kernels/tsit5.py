@@ -5,6 +5,7 @@ from typing import Any
 
 from hcvopt_kernels.lanes import (
     anywhere,
+    blend,
     inlined,
     kernel,
     larger,
@@ -17,35 +18,13 @@ from hcvopt_kernels.lanes import (
 from hcvopt_kernels.layout import Status
 from hcvopt_kernels.memory import call, copy, doubles, load_columns, store_columns, store_lanes
 from hcvopt_kernels.signs import least_peak, noted
+from hcvopt_kernels.tsitouras import DEFECT, STAGE_2, STAGE_3, STAGE_4, STAGE_5, STAGE_6, STAGE_7
 
 UNRESOLVED, NOT_FINITE, STIFF = map(float, (Status.UNRESOLVED, Status.NOT_FINITE, Status.STIFF))
 # Stiffness is worth a look after so many steps.
 STIFF_AFTER = 300.0
 # The shortest step, as a fraction of the horizon, and how often it may be taken regardless.
 SHORTEST, MAX_FORCED = 1e-14, 500.0
-
-# The weights of the earlier rates in each stage's point, and of all seven in the error.
-# Ch. Tsitouras, Computers & Mathematics with Applications 62 (2011) 770-775.
-# fmt: off
-STAGE_2 = (0.161,)
-STAGE_3 = -0.008480655492356989, 0.335480655492357
-STAGE_4 = 2.8971530571054935, -6.359448489975075, 4.3622954328695815
-STAGE_5 = 5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525
-STAGE_6 = (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401,
-           -0.028269050394068383)
-STAGE_7 = (0.09646076681806523, 0.01, 0.4798896504144996, 1.379008574103742, -3.290069515436081,
-           2.324710524099774)
-DEFECT = (-0.00178001105222577714, -0.0008164344596567469, 0.007880878010261995,
-          -0.1447110071732629, 0.5823571654521552, -0.45808210592918697, 1 / 66)
-# fmt: on
-
-
-@inlined
-def blend(weights: tuple[float, ...], rates: Any, stride: int) -> Any:
-    total = weights[0] * rates[0]
-    for j in range(1, len(weights)):
-        total += weights[j] * rates[j * stride]
-    return total
 
 
 @inlined
@@ -60,21 +39,31 @@ def take_stage(
 
 
 @kernel
-def attempt(model: Any, constants: Any, segment: Any, y: Any, t: Any, h: Any, floor: Any) -> Any:
-    """Try one step, and return its largest relative error.
+def take_step(model: Any, shared: Any, y: Any, t: Any, h: Any, new: Any, rate: Any) -> None:
+    """Set the `new` state and its `rate`, which may be the old ones' places.
 
-    `y` is (10, size): the state, its rate, the other six stages' rates, the last two stages'
-    points, and then one row for the time. The last point is the new state.
+    `y` is (10, size): the state, its rate, the other six stages' rates, the last stage's point but
+    one, and a place for the new state. `shared` holds the constants, the segment and the time.
     """
     n, size, rates = model.states, model.states + model.sums, model.rates
-    k, point, new, time = y + size, y + 8 * size, y + 9 * size, y + 10 * size
-    shared = constants, segment, time
+    point = y + 8 * size
     take_stage(rates, shared, y, size, t, h, STAGE_2, point, n)
     take_stage(rates, shared, y, size, t, h, STAGE_3, point, n)
     take_stage(rates, shared, y, size, t, h, STAGE_4, point, n)
     take_stage(rates, shared, y, size, t, h, STAGE_5, point, n)
     take_stage(rates, shared, y, size, t, h, STAGE_6, point, n)
-    take_stage(rates, shared, y, size, t, h, STAGE_7, new, size)
+    for i in range(size):
+        new[i] = y[i] + h * blend(STAGE_7, y + size + i, size)
+    shared[2][0] = t + h
+    call(rates, (*shared, new, rate))
+
+
+@kernel
+def attempt(model: Any, shared: Any, y: Any, t: Any, h: Any, floor: Any) -> Any:
+    """Try one step, and return its largest relative error."""
+    size = model.states + model.sums
+    k, new = y + size, y + 9 * size
+    take_step(model, shared, y, t, h, new, y + 7 * size)
     worst, poison = zeros_like(y), zeros_like(y)
     for i in range(size):
         defect = blend(DEFECT, k + i, size)
@@ -94,6 +83,19 @@ def at_stability_limit(model: Any, y: Any, h: Any) -> Any:
     return h * rise > 1.5 * run
 
 
+@kernel
+def note_segment_end(model: Any, shared: Any, y: Any, t: Any, horizon: Any, objective: Any) -> None:
+    """Set the objective of lanes that end in this segment, and a report in `y`'s last row."""
+    size, segment = model.states + model.sums, shared[1]
+    report = y + 9 * size
+    if anywhere((t >= horizon) & (horizon > segment[0])):
+        shared[2][0] = t
+        call(model.finish, (*shared, y, report))
+        objective[0] = where(horizon > segment[0], report[0], objective[0])
+    for i in range(size):
+        report[i] = where(t >= segment[1], y[i], nan)
+
+
 def run(
     model: Any,
     simulation: Any,
@@ -105,24 +107,26 @@ def run(
 ) -> None:
     """Integrate each scenario up to its own horizon, the last of its values.
 
-    scenarios (values, count); reports (count, reports, states + sums), null or the state at the
-    end of each reporting segment; endings (states + 5, count): the state reached, the mark of a
-    negative state, the objective, the status, the time reached and the number of steps.
+    scenarios (values, count); reports (copies, count, reports, states + sums), null or the state at
+    the end of each reporting segment; endings (copies, states + 5, count): the state reached, the
+    mark of a negative state, the objective, the status, the time reached and the number of steps.
     """
     n, size, zero = model.states, model.states + model.sums, zeros_like(space)
     everywhere, constants = space, space + 1
     y = constants + model.constants
     rate, new, time = y + size, y + 9 * size, y + 10 * size
-    lows, peaks = time + 2, time + (2 + n)
+    copies, apart = 1 + simulation.twin, 10 * size + 2
+    twin = y + (copies - 1) * apart  # Each copy is followed by the time, and by its objective.
+    lows, peaks = twin + apart, twin + (apart + n)
     everywhere[0] = 1.0
     for first in range(0, count, width_of(space)):
         load_columns(scenarios, first, count, model.values, constants)
         call(model.prepare, (constants,))
         horizon, floor = constants[model.values - 1], zero
         for i in range(n):
-            y[i] = lows[i] = peaks[i] = constants[i]
+            y[i] = twin[i] = lows[i] = peaks[i] = constants[i]
             floor = larger(abs(y[i]), floor)
-        y[n] = 0.0
+        y[n] = twin[n] = 0.0
         floor = 1e-14 * where(floor > 0.0, floor, 1.0)
         t, status, steps, forced, strain = zero, zero, zero, zero, zero
         proposal, shortest, report, tries = 0.01 * horizon, SHORTEST * horizon, 0, 0
@@ -130,12 +134,13 @@ def run(
             segment = doubles(simulation.segments, piece * simulation.size)
             end = smaller(horizon, segment[1])
             active = (t < end) & (status <= 0.0)
-            time[0] = t
-            call(model.rates, (constants, segment, time, y, rate))
+            shared, time[0] = (constants, segment, time), t
+            for which in range(copies):
+                call(model.rates, (*shared, y + which * apart, rate + which * apart))
             while anywhere(active):
                 last = 1.05 * proposal >= end - t
                 h = where(last, end - t, proposal)
-                error = attempt(model, constants, segment, y, t, h, floor) * (1 / simulation.tol)
+                error = attempt(model, shared, y, t, h, floor) * (1 / simulation.tol)
                 # A jump in the rates cannot be resolved, so the shortest step crosses it.
                 desperate = active & (h <= shortest) & (error > 1.0)
                 accepted = active & ((error <= 1.0) | desperate & (error < inf))
@@ -155,8 +160,11 @@ def run(
                 for i in range(size):
                     y[i] = where(accepted, new[i], y[i])
                     rate[i] = where(accepted, y[7 * size + i], rate[i])
+                half = where(accepted, 0.5 * h, 0.0)
+                for part in range(2 * (copies - 1)):
+                    take_step(model, shared, twin, t + part * half, half, twin, twin + size)
                 for i in range(n):
-                    lows[i], peaks[i] = smaller(y[i], lows[i]), larger(y[i], peaks[i])
+                    lows[i], peaks[i] = smaller(twin[i], lows[i]), larger(twin[i], peaks[i])
                 t = where(accepted, where(last, end, t + h), t)
                 if tries < simulation.trail_size:
                     copy(y, new, size)
@@ -170,20 +178,25 @@ def run(
                 wanted = where(accepted & last, larger(wanted, proposal), wanted)
                 proposal = where(active, wanted, proposal)
                 active &= (t < end) & (status <= 0.0)
-            if segment[2] != 0.0 and reports != 0:
-                for i in range(size):
-                    new[i] = where(t >= segment[1], y[i], nan)
-                at, stride = reports + 8 * report * size, simulation.reports * size
-                store_lanes(new, size, everywhere, at, first, count, stride)
-                report += 1
-            if anywhere((t >= horizon) & (horizon > segment[0])):
-                time[0] = t
-                call(model.finish, (constants, segment, time, y, new))
-                time[1] = where(horizon > segment[0], new[0], time[1])
-        y[n], least = 0.0, least_peak(constants, n)
+            # A rate that is not finite spoils a twin that waits for other lanes, so it spoils any.
+            for i in range(size * (copies - 1)):
+                twin[i] += 0.0 * twin[size + i]
+            for which in range(copies):
+                own = y + which * apart
+                note_segment_end(model, shared, own, t, horizon, own + (apart - 1))
+                if segment[2] != 0.0 and reports != 0:
+                    stride = simulation.reports * size
+                    at = reports + 8 * (which * count * stride + report * size)
+                    store_lanes(own + 9 * size, size, everywhere, at, first, count, stride)
+            report += segment[2] != 0.0
+        mark, least = zero, least_peak(constants, n)
         for i in range(n):
-            y[n] = noted(y[n], i, constants[i], lows[i], larger(peaks[i], least))
-        y[n + 1] = where(status > 0.0, nan, time[1])
-        y[n + 2] = where((status > 0.0) | (abs(y[n + 1]) < inf), status, NOT_FINITE)
-        y[n + 3], y[n + 4] = t, steps
-        store_columns(y, n + 5, endings, first, count)
+            mark = noted(mark, i, constants[i], lows[i], larger(peaks[i], least))
+        for which in range(copies):
+            ending = y + (which * apart + n)
+            ending[0], ending[1] = mark, where(status > 0.0, nan, ending[apart - 1 - n])
+            ending[2] = where((status > 0.0) | (abs(ending[1]) < inf), status, NOT_FINITE)
+            ending[3], ending[4] = t, steps * (1 + which)
+            store_columns(
+                y + which * apart, n + 5, endings + 8 * which * (n + 5) * count, first, count
+            )

@@ -15,7 +15,16 @@ def operations(rates):
 
 def test_fixed_factors_and_like_terms_are_gathered():
     rate = p[0] * (p[1] * x[0] + p[2] * x[1]) / p[1] * x[2] + p[0] * x[0] - p[1] * x[0]
-    assert (operations(rate), operations(regrouped(rate, x, p))) == (9, 6)
+    assert (operations(rate), operations(regrouped(rate, x, u, p))) == (9, 6)
+
+
+def test_a_jump_in_time_stays_at_the_same_bit():
+    t = ca.SX.sym("t")
+    rate = x[0] * ((p[0] + t - p[1]) / p[2] >= 0)
+    both = ca.Function("f", [t, x, p], [rate, regrouped(rate, x, u, p)])
+    written, found = both(0.3 + np.arange(-50, 50)[None] * 1e-14, 1, [2025, 2025.3, 7])
+    assert 0 < np.sum(written) < 100
+    np.testing.assert_array_equal(found, written)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -35,6 +44,6 @@ def test_random_formulas_keep_their_values_and_derivatives(seed):
     everything = ca.vertcat(x, p, u)
     written, found = (
         ca.Function("f", [everything], [ca.horzcat(each, ca.jacobian(each, everything))])(at)
-        for each in (rates, regrouped(rates, x, p))
+        for each in (rates, regrouped(rates, x, u, p))
     )
     np.testing.assert_allclose(found, written, rtol=1e-10, atol=1e-12)

@@ -1,5 +1,6 @@
 """solve_batch and simulate_batch: from a table of scenarios to a table of results."""
 
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -181,9 +182,16 @@ def _outcome(
 ) -> dict[str, Any]:
     import pandas as pd
 
-    statuses = pd.Categorical.from_codes(status, STATUSES)
-    used = pd.Categorical.from_codes(method, methods)
+    statuses = pd.Categorical.from_codes(status, dtype=_categories(STATUSES), validate=False)
+    used = pd.Categorical.from_codes(method, dtype=_categories(methods), validate=False)
     return dict(zip(_OUTCOME, (objective, status == 0, statuses, used), strict=True))
+
+
+@cache
+def _categories(names: tuple[str, ...]) -> "pd.CategoricalDtype":
+    import pandas as pd
+
+    return pd.CategoricalDtype(names)
 
 
 def _frame(labels: "pd.DataFrame", columns: dict[str, Any]) -> "pd.DataFrame":

@@ -2,19 +2,25 @@
 
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.limits import may_be_singular
 from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
+from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.simulation.integrate import (
     Runs,
     breakdown,
+    explicit_runs,
     integrate,
     is_level,
     plan_segments,
     scenario_rows,
+    with_stiff_rows,
 )
 from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt_kernels.layout import Status
 
 # Each run halves the steps of the last, which leaves a thirty-second of their error. To be safe,
@@ -74,9 +80,8 @@ def integrate_within(
         return integrate(core, plan, rows, max(local, _ROUNDED), width)
 
     def refined(
-        rows: np.ndarray, coarse: Runs, local: float, pieces: int
+        rows: np.ndarray, coarse: Runs, fine: Runs, local: float, pieces: int
     ) -> tuple[Runs, np.ndarray]:
-        fine = run(rows, local, pieces)
         of_states, of_objective = _errors(fine, coarse, rows)
         errors = np.where(fine.status + coarse.status > 0, np.inf, np.fmax(of_states, of_objective))
         if errors.max(initial=0) <= tol:
@@ -88,14 +93,35 @@ def integrate_within(
         if local < _ROUNDED:
             fine.status[again] = Status.UNRESOLVED
         elif len(again):
-            last, pieces = fine.of_rows(again), min(2 * pieces, _MOST_PIECES)
-            finer, errors[again] = refined(rows[again], last, local / _TIGHTENING, pieces)
-            for whole, part in zip(fine, finer, strict=True):
-                whole[again] = part
+            local, pieces, left = local / _TIGHTENING, min(2 * pieces, _MOST_PIECES), rows[again]
+            runs = fine.of_rows(again), run(left, local, pieces)
+            finer, errors[again] = refined(left, *runs, local, pieces)
+            fine.replace_rows(again, finer)
         return fine, errors
 
     local = _MARGIN * tol
-    return refined(rows, run(rows, local, 1), local / _TIGHTENING, 2)
+    if schedule is not None or not _is_smooth(core.graph):
+        coarse, fine = run(rows, local, 1), run(rows, local / _TIGHTENING, 2)
+    else:
+        # Halving each step spares the second run any control of its own.
+        plan = plan_segments(core, None, times)
+        coarse, fine = explicit_runs(core, plan, rows, max(local, _ROUNDED), width, twin=True)
+        if not _is_sound(fine).all():
+            failed = np.flatnonzero(~_is_sound(fine))
+            with_stiff_rows(core, plan, rows, max(local, _ROUNDED), coarse)
+            fine.replace_rows(failed, run(rows[failed], local / _TIGHTENING, 2))
+    return refined(rows, coarse, fine, local / _TIGHTENING, 2)
+
+
+@per_graph
+def _is_smooth(graph: Graph) -> bool:
+    """Whether steps keep their order throughout, as they do not at a jump, a kink or a root."""
+    force, rates = forcing(graph), ca.vertcat(graph.rates, graph.running)
+    return not (force.feedback_jump or force.feedback_kink or may_be_singular(rates))
+
+
+def _is_sound(runs: Runs) -> np.ndarray:
+    return (runs.status == 0) & np.isfinite(runs.endings).all(axis=1)
 
 
 @np.errstate(all="ignore")

@@ -44,6 +44,10 @@ class Runs(NamedTuple):
     def of_rows(self, rows: np.ndarray) -> "Runs":
         return Runs(*(part[rows] for part in self))
 
+    def replace_rows(self, rows: np.ndarray, others: "Runs") -> None:
+        for whole, part in zip(self, others, strict=True):
+            whole[rows] = part
+
     @property
     def negative(self) -> np.ndarray:
         return self.endings[:, -5]
@@ -144,30 +148,45 @@ def integrate(
     stiff_ahead: int = _STIFF_AHEAD,
 ) -> Runs:
     """Integrate each row of values with this local tolerance, keeping its first `trail` steps."""
-    count, n = len(rows), len(core.states)
+    (runs,) = explicit_runs(core, plan, rows, tol, width, trail, stiff_ahead)
+    return with_stiff_rows(core, plan, rows, tol, runs)
+
+
+def explicit_runs(
+    core: Core,
+    plan: SegmentPlan,
+    rows: np.ndarray,
+    tol: float,
+    width: int,
+    trail: int = 0,
+    stiff_ahead: int = _STIFF_AHEAD,
+    twin: bool = False,
+) -> list[Runs]:
+    """By the kernel alone. A twin is a second run, which takes each step in two halves."""
+    count, n, copies = len(rows), len(core.states), 1 + twin
     model, space = _compiled(core.graph, width, plan.scheduled)
-    columns = np.ascontiguousarray(rows.T)
-    endings, reports = np.empty((n + 5, count)).T, np.empty((count, len(plan.times), n + 1))
+    columns, endings = np.ascontiguousarray(rows.T), np.empty((copies, n + 5, count))
+    reports = np.empty((copies, count, len(plan.times), n + 1))
     trails = np.full((count, trail, n + 2), np.nan)
     segments, limit = plan.segments, MAX_STEPS + 4 * len(plan.segments)
     record = address(segments), *segments.shape, len(plan.times), address(trails), trail
-    settings = np.array([(*record, limit, tol, stiff_ahead)], SIMULATION)
-    entry("simulate", width)(
-        address(model),
-        address(settings),
-        workspace(space),
-        address(columns),
-        count,
-        address(reports),
-        address(endings.T),
-    )
-    status = endings[:, -3]
-    runs = Runs(endings, reports, trails, status == Status.STIFF)
+    settings = np.array([(*record, limit, twin, tol, stiff_ahead)], SIMULATION)
+    given = address(model), address(settings), workspace(space), address(columns), count
+    entry("simulate", width)(*given, address(reports), address(endings))
+    stiff = endings[:, -3] == Status.STIFF
+    return [Runs(endings[i].T, reports[i], trails, stiff[i]) for i in range(copies)]
+
+
+def with_stiff_rows(
+    core: Core, plan: SegmentPlan, rows: np.ndarray, tol: float, runs: Runs
+) -> Runs:
+    """The same runs, once those that the kernel gave up as stiff are integrated implicitly."""
     if np.count_nonzero(runs.implicit):
         from hcvopt.solvers.simulation.implicit import integrate_implicitly
 
         for i in np.flatnonzero(runs.implicit):
-            endings[i] = integrate_implicitly(core, segments, rows[i], tol, reports[i], trails[i])
+            outputs = runs.reports[i], runs.trails[i]
+            runs.endings[i] = integrate_implicitly(core, plan.segments, rows[i], tol, *outputs)
     return runs
 
 

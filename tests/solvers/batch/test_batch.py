@@ -31,7 +31,7 @@ def test_rows_match_single_solves(name):
 @pytest.mark.parametrize(
     ("batch", "problem", "count"),
     [
-        (hcvopt.solve_batch, TRESNA, 700),
+        (hcvopt.solve_batch, TRESNA, 3200),
         (hcvopt.solve_batch, hcvopt.load("moneim"), 300),
         (hcvopt.simulate_batch, TRESNA, 700),
     ],
