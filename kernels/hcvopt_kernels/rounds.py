@@ -36,9 +36,9 @@ from hcvopt_kernels.layout import SIMULATION
 from hcvopt_kernels.marking import PATH_SLACK, pieces_for, top_up
 from hcvopt_kernels.newton_layout import MAX_ITERATIONS, ORDER
 from hcvopt_kernels.newton_mesh import Mesh, whole_blocks, workspace_size
-from hcvopt_kernels.newton_solve import CONVERGED, SEARCH_SIZE, Task, solve_on
+from hcvopt_kernels.newton_solve import CONVERGED, SEARCH_SIZE, Solved, Task, solve_on
 from hcvopt_kernels.piecewise import Piecewise, parabolas
-from hcvopt_kernels.violations import EXCESS, maximum, misses_of
+from hcvopt_kernels.violations import EXCESS, maximum, misses_of, peak_of
 
 _MOST_ROUNDS = 6
 # A row's mesh may have so many times the cells that it starts with.
@@ -76,79 +76,66 @@ def refine(task: Task, auditor: Auditor, integrator: Integrator, start: Start) -
     instance, tol, noise = task.instance, task.tol, zeros(len(start.peaks))
     for state in range(len(noise)):
         noise[state] = AT_REST * start.peaks[state]
+    fractions = auditor.fractions[: 0 if start.stepped else len(auditor.fractions)]
     mesh, path, size, allowed, iterations = start.mesh, start.path, start.size, inf, 0
     for _ in range(_MOST_ROUNDS):
-        space, before = (
-            reserve(workspace_size(task.model, len(mesh.held), len(instance.low))),
-            path.cost,
-        )
-        path, ending, taken = solve_on(
-            task, mesh, path, size, zeros(SEARCH_SIZE), space, MAX_ITERATIONS
-        )
+        before = path.cost
+        path, ending, taken = solved(task, mesh, path, size)
         iterations += taken
         report = audit(auditor, instance, path, not start.stepped, noise)
         size = max(abs(path.cost), OF_GROSS_COST * report.gross_cost)
-        faded = faded_state(path.states.coefficients, start.peaks, task.scaling.compartments) >= 0
-        if ending != CONVERGED or report.concave or faded or not is_alike(task, start, path, size):
+        if ending != CONVERGED or report.concave or not is_alike(task, start, path, size):
             break
-        constrained = len(auditor.constraints.equality) > 0
-        errors, doubtful = cell_errors(report, size, tol, inf if constrained else 0.0)
+        errors, doubtful = cell_errors(
+            report, size, tol, inf if len(auditor.constraints.equality) else 0.0
+        )
         if doubtful:
-            errors, _ = cell_errors(
-                report, size, tol, replayed_miss(task, auditor, integrator, path, size)
-            )
+            miss = replayed_miss(task, auditor, integrator, path, size)
+            errors, _ = cell_errors(report, size, tol, miss)
         factor, slack = surprise(path.cost - before, allowed), SLACK_MARGIN * path.slack / size
         for cell in range(len(errors)):
             errors[cell] *= factor
         error = total_of(errors) + slack + LEAST_ERROR
-        fractions = auditor.fractions[: 0 if start.stepped else len(auditor.fractions)]
-        pieces, cells = (
-            pieces_for(
-                instance,
-                path.controls,
-                fractions,
-                report,
-                errors,
-                report.missed,
-                tol,
-                ORDER,
-                error <= tol,
-            ),
-            0,
-        )
-        for cell in range(len(pieces)):
-            cells += pieces[cell]
+        findings = report, errors, report.missed
+        pieces = pieces_for(instance, path.controls, fractions, *findings, tol, ORDER, error <= tol)
+        cells = count_of(pieces)
         if error <= tol and cells == len(pieces):
             return Result(path.cost, error, iterations, path.states)
-        if not slack <= max(total_of(errors), tol / 2) or cells > _MOST_GROWTH * len(
-            start.mesh.held
-        ):
+        settled = slack <= max(total_of(errors), tol / 2)
+        if not settled or cells > _MOST_GROWTH * len(start.mesh.held):
             break
         top_up(pieces, errors, whole_blocks(cells) - cells)
-        mesh, allowed = split(mesh, pieces, whole_blocks(cells), start.stepped), error * size
+        mesh, allowed = split(mesh, pieces, start.stepped), error * size
     return Result(path.cost, inf, iterations, path.states)
 
 
+def solved(task: Task, mesh: Mesh, guess: Trajectory, size: float) -> Solved:
+    space = reserve(workspace_size(task.model, *mesh.held.shape))
+    return solve_on(task, mesh, guess, size, zeros(SEARCH_SIZE), space, MAX_ITERATIONS)
+
+
+def count_of(pieces: Indices) -> int:
+    count = 0
+    for cell in range(len(pieces)):
+        count += pieces[cell]
+    return count
+
+
 def is_alike(task: Task, start: Start, path: Trajectory, size: float) -> bool:
-    alike, nodes = 1 / ALIKE < size / start.size < ALIKE, path.states.coefficients[:, 0]
-    for state in range(nodes.shape[1]):
-        peak, usual = 0.0, 0.0
-        for cell in range(len(nodes)):
-            peak = maximum(peak, abs(nodes[cell, state]))
-        for cell in range(len(start.mesh.held)):
-            usual = max(usual, abs(start.path.states.coefficients[cell, 0, state]))
-        alike &= peak < ALIKE * task.scaling.states[state] and (
-            ALIKE * peak > usual or usual < AT_REST * start.peaks[state]
-        )
-    return alike
+    """Whether the start's sizes fit this path, and no state nearly dies out on it."""
+    states, alike = path.states.coefficients, 1 / ALIKE < size / start.size < ALIKE
+    for state in range(len(start.peaks)):
+        peak = peak_of(states[:, :1, state])
+        usual = peak_of(start.path.states.coefficients[:, :1, state])
+        alike &= peak < ALIKE * task.scaling.states[state]
+        alike &= ALIKE * peak > usual or usual <= AT_REST * start.peaks[state]
+    return alike and faded_state(states, start.peaks, task.scaling.compartments) < 0
 
 
-def split(mesh: Mesh, pieces: Indices, cells: int, stepped: bool) -> Mesh:
-    edges, held, period = (
-        zeros(cells + 1),
-        zero_flags(cells, mesh.held.shape[1]),
-        zero_indices(cells),
-    )
+def split(mesh: Mesh, pieces: Indices, stepped: bool) -> Mesh:
+    cells = count_of(pieces)
+    edges, period = zeros(cells + 1), zero_indices(cells)
+    held = zero_flags(cells, mesh.held.shape[1])
     new, edges[cells] = 0, mesh.edges[-1]
     for cell in range(len(pieces)):
         width = (mesh.edges[cell + 1] - mesh.edges[cell]) / pieces[cell]
