@@ -46,6 +46,11 @@ def array_entry(function: Callable[..., Any], what: str) -> Callable[[tuple[Any,
 
         return compile_for_python(function, name)
 
-    content = function.__name__, [path.read_bytes() for path in _COMPILER]
-    address = compiled(what, Path(function.__code__.co_filename), repr(content), build)
+    address = compiled(what, *origin_of(function), build)
     return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.py_object)(address)
+
+
+def origin_of(function: Callable[..., Any]) -> tuple[Path, str]:
+    """The source and the content that its machine code is kept by."""
+    content = function.__name__, [path.read_bytes() for path in _COMPILER]
+    return Path(function.__code__.co_filename), repr(content)

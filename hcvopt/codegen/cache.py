@@ -28,6 +28,7 @@ KERNELS = Path(hcvopt_kernels.__file__).parent
 
 _IMPORT = re.compile(rb"^from hcvopt_kernels\.(\w+) import", re.MULTILINE)
 _lock = threading.RLock()
+_announced: set[str] = set()
 # Addresses by key, each with the library that keeps its code alive.
 _loaded: dict[str, tuple[int, Any]] = {}
 
@@ -54,9 +55,7 @@ def compiled(what: str, source: Path, content: str, build: Callable[[str], Any])
             "Unset it, or set it to 0."
         )
     with _lock, global_compiler_lock:
-        key = hashlib.sha256(repr((_toolchain(), _digest(source), content)).encode()).hexdigest()[
-            :40
-        ]
+        key = _key(source, content)
         if key not in _loaded:
             folder = directory()
             path = folder / f"{key}.bin" if folder else None
@@ -67,13 +66,24 @@ def compiled(what: str, source: Path, content: str, build: Callable[[str], Any])
         return _loaded[key][0]
 
 
+def is_compiled(source: Path, content: str) -> bool:
+    """Whether `compiled` would find the code, unless its file is damaged."""
+    key, folder = _key(source, content), directory()
+    return key in _loaded or bool(folder and os.path.exists(folder / f"{key}.bin"))
+
+
+def _key(source: Path, content: str) -> str:
+    return hashlib.sha256(repr((_toolchain(), _digest(source), content)).encode()).hexdigest()[:40]
+
+
 def _announce(what: str) -> None:
     """With no front end, only the general kernels are worth a line: they take seconds, once."""
     line = f"Compiling {what}. Later runs reuse the result."
     for notify in on_compile:
         notify(line)
-    if not on_compile and what != A_MODEL and sys.stderr:
+    if not on_compile and what != A_MODEL and what not in _announced and sys.stderr:
         print(line, file=sys.stderr, flush=True)
+    _announced.add(what)
 
 
 def _codegen() -> Any:

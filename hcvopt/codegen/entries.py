@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.array_kernels import array_entry
-from hcvopt.codegen.cache import KERNELS, compiled, directory
+from hcvopt.codegen.array_kernels import array_entry, origin_of
+from hcvopt.codegen.cache import KERNELS, compiled, directory, is_compiled
+from hcvopt.codegen.instructions import interpreter
 from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
 from hcvopt_kernels.fit_layout import DESCENT, OBSERVATION, OBSERVED, SCORING
 from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
-from hcvopt_kernels.newton_layout import NEWTON, SEARCH
+from hcvopt_kernels.newton_layout import NEWTON, SEARCH, WIDTH
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
 LANES = 16
@@ -35,6 +36,7 @@ class _Entry(NamedTuple):
     records: tuple[np.dtype, ...]
     arrays: int
     numbers: int
+    width: int = 1  # for a single solve
 
 
 _OBSERVED = OBSERVED, OBSERVATION
@@ -50,20 +52,39 @@ _ENTRIES = {
     "forward": _Entry("large models' simulation", "shooting", "forward", (CIRCUIT, RUN), 1, 3),
     "backward": _Entry("large models' adjoints", "shooting", "backward", (CIRCUIT, RUN), 1, 3),
     "tangents": _Entry("large models' tangents", "shooting", "tangents", (CIRCUIT, RUN), 6, 4),
-    "interior point": _Entry("Newton's sweep", "interior_point", "run", (NEWTON, SEARCH), 1, 1),
+    "interior point": _Entry(
+        "Newton's sweep", "interior_point", "run", (NEWTON, SEARCH), 1, 1, WIDTH
+    ),
 }
 # What a first solve goes on to need. They compile sooner than the sweep, so the wait is short.
-_COMPANIONS = {("sweep", 1): ("trace", "simulate", "tables.tabulate", "tables.mark_jumps")}
+_COMPANIONS = {
+    ("sweep", 1): ("trace", "simulate", "tables.tabulate", "tables.mark_jumps", "interpreter")
+}
 _PATIENCE = 5.0
 
 
-def compile_ahead(kernel: str) -> None:
+def compile_ahead(kernel: str, what: str = "") -> None:
     """An entry by its name, or a kernel of arrays by its module and function."""
-    module, _, function = kernel.rpartition(".")
-    if module:
-        array_entry(getattr(import_module(f"hcvopt_kernels.{module}"), function), kernel)
+    if kernel == "interpreter":
+        interpreter()
+    elif kernel in _ENTRIES:
+        entry(kernel, _ENTRIES[kernel].width)
     else:
-        entry(kernel, 1)
+        array_entry(_function_named(kernel), what)
+
+
+def _function_named(kernel: str) -> Any:
+    module, function = kernel.split(".")
+    return getattr(import_module(f"hcvopt_kernels.{module}"), function)
+
+
+@cache
+def compile_together(what: str, own: tuple[str, ...], others: tuple[str, ...]) -> None:
+    """On two cores, unless the first of these kernels of arrays is compiled already."""
+    if not is_compiled(*origin_of(_function_named(own[0]))):
+        with _compiling_apart(others):
+            for kernel in own:
+                compile_ahead(kernel, what)
 
 
 @contextmanager

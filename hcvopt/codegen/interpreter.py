@@ -1,4 +1,4 @@
-"""Machine code that runs any table of instructions in lanes. See hcvopt.codegen.vectorised."""
+"""Machine code that runs any table of instructions in lanes. See hcvopt.codegen.instructions."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -98,8 +98,10 @@ def test_a_key_follows_the_files_that_a_kernel_imports_and_no_others(tmp_path, m
     assert digest() != before
 
 
-def test_python_users_are_told_of_general_kernels_only(capsys):
+def test_python_users_are_told_of_general_kernels_only_and_once(capsys, monkeypatch):
+    monkeypatch.setattr(cache, "_announced", set())
     cache._announce(cache.A_MODEL)
+    cache._announce("the sweep")
     cache._announce("the sweep")
     assert capsys.readouterr() == ("", "Compiling the sweep. Later runs reuse the result.\n")
 

@@ -34,7 +34,7 @@ _DAMPING_STEP = 0.2
 _COSTATE_NOISE = 1e-4
 # Another minimum of H counts for what it gains beyond this multiple of the local model's promise.
 _LOCAL_MARGIN = 2
-WHAT = "the error estimate"
+WHAT = "the solver"
 _audit, _violation_of = array_kernel(kernels.audit, WHAT), array_kernel(violation_of, WHAT)
 
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hcvopt.codegen.entries import compile_together
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.collocation.method import Collocation
@@ -38,6 +39,11 @@ FINAL = ("infeasible", "unbounded", "iteration limit", "time limit")
 MANY_STATES, VERY_MANY_STATES = 40, 120
 # The first order crosses a kink in fewer passes than these, and creeps along one that is ridden.
 _PASSES_AT_KINKS = 500
+
+# What a first solve will need, in two shares that take about as long to compile.
+_AUDIT = "audit.audit", "violations.violation_of", "cell_errors.cell_errors"
+_MARKING = "simulate", "marking.pieces_for", "violations.misses_of", "piecewise.parabolas"
+_NEWTON = ("newton_solve.solve_on", *_AUDIT), ("interior point", *_MARKING)
 
 Solver = Callable[[Core, Options, Curve | None, Allowance], Optimum]
 
@@ -133,6 +139,7 @@ def optimise(
     method: MethodClass, core: Core, options: Options, start: Curve | None, allowance: Allowance
 ) -> Optimum:
     """The optimum by any method. A `start` goes with the core's own decisions."""
+    compile_together("the solver", *(_NEWTON if method is NewtonSweep else (_AUDIT, _MARKING)))
     if core.graph.of_kind("path"):
         check_start(core, PATH_SLACK * options.tol)
     if core.horizon_range:

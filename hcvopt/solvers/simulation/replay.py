@@ -17,7 +17,7 @@ from hcvopt_kernels.violations import misses_of
 _KINK_SHARE, _TIGHTEST = 0.01, 1e-14
 CHECKED = (*GAUSS, 1.0)
 _FRACTIONS = np.array(CHECKED)
-_misses_of = array_kernel(misses_of, "the error estimate")
+_misses_of = array_kernel(misses_of, "the solver")
 
 
 class Miss(NamedTuple):

@@ -14,7 +14,7 @@ from hcvopt.solvers.trajectories.radau import COSTATES, NODES, RADAU, SLOPES, WE
 from hcvopt_kernels.newton_layout import NEWTON, WIDTH
 from hcvopt_kernels.newton_mesh import Model, Radau
 
-WHAT = "Newton's sweep"
+WHAT = "the solver"
 RADAU_CELL = Radau(
     np.array(RADAU), WEIGHTS, fit(RADAU), fit(NODES), np.linalg.inv(SLOPES[:, 1:]), COSTATES
 )
