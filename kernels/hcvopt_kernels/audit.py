@@ -99,23 +99,14 @@ def audit(
                 flat[cell, control] &= not at.curvature[cell, point, control] > 0
                 concave |= at.curvature[cell, point, control] < 0
     by_cell = errors[0], errors[1], errors[2], errors[3], errors[4], errors[5]
-    found = Audit(
-        *by_cell,
-        violation,
-        flat,
-        zero_flags(cells),
-        zero_flags(cells, m),
-        zeros(cells, points),
-        concave,
-        gross,
-    )
+    flags = flat, zero_flags(cells), zero_flags(cells, m)
+    found = Audit(*by_cell, violation, *flags, zeros(cells, points), concave, gross)
     weigh_residuals(at, path, noise, found)
     peaks = peaks_of(at.controls)
     weigh_overshoot(at, controls, peaks, found)
     for i in range(len(sizes)):
-        weigh_violation(
-            at, path.path_prices.coefficients[:, :, i], i, sizes[i], auditor.kink[i], found
-        )
+        prices = path.path_prices.coefficients[:, :, i]
+        weigh_violation(at, prices, i, sizes[i], auditor.kink[i], found)
         if auditor.kink[i] or (free and auditor.mixed[i]):
             add_complementarity(at, i, free and auditor.mixed[i], found)
     for cell in range(cells):
@@ -129,12 +120,8 @@ def audit(
 
 
 def along(auditor: Auditor, instance: Instance, path: Trajectory) -> Along:
-    edges, fractions, n, m = (
-        path.states.edges,
-        auditor.fractions,
-        instance.states,
-        len(instance.low),
-    )
+    edges, fractions = path.states.edges, auditor.fractions
+    n, m = instance.states, len(instance.low)
     integrals, paths = auditor.constraints.integrals, len(auditor.kink)
     table, last = table_for(auditor.parts, instance, edges, fractions), auditor.parts.inputs - paths
     states, controls = table[:, :, 1 : 1 + n], table[:, :, 1 + n : 1 + n + m]

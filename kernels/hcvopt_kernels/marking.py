@@ -66,12 +66,8 @@ def pieces_for(
     The fewest cells for a total error have equal errors. While some are gross, they taint the
     estimates of the rest, which can wait. Arcs are sought at the `fractions` of each cell.
     """
-    arcs, cells, total, rooted = (
-        arcs_of(instance, controls, fractions, report),
-        len(errors),
-        0.0,
-        0.0,
-    )
+    arcs, cells = arcs_of(instance, controls, fractions, report), len(errors)
+    total = rooted = 0.0
     pieces, roots, improvable = zero_indices(cells), zeros(cells), _IMPROVABLE * tol / cells
     for cell in range(0 if enough else cells):
         counted, own = is_junction(arcs, cell), missed[cell] > improvable

@@ -44,11 +44,9 @@ def tell(program: Any, space: Any, settings: Any) -> None:
 @kernel
 def begin(program: Any, space: Any, iterate: Any) -> None:
     """Fill `origin` from the first cell of this iterate."""
-    constants, settings, size = (
-        space + program.constants,
-        space + program.settings,
-        program.point_size,
-    )
+    constants = space + program.constants
+    settings = space + program.settings
+    size = program.point_size
     points = iterate, iterate + size, iterate + 2 * size
     call(program.begin, (constants, settings, *points, space + program.origin))
 
@@ -107,11 +105,8 @@ def recover(program: Any, space: Any, block: int, values: Any, costates: Any) ->
         column = maps_of(program, space, block) + POINTS * (variable * program.columns + span[0])
         a = b = c = zeros_like(space)
         for at in range(span[0], span[1]):
-            a, b, c = (
-                a + column[0] * values[at],
-                b + column[1] * values[at],
-                c + column[2] * values[at],
-            )
+            value = values[at]
+            a, b, c = a + column[0] * value, b + column[1] * value, c + column[2] * value
             column = column + POINTS
         steps[variable], steps[size + variable], steps[2 * size + variable] = a, b, c
         own[0], own[1], own[2] = triple(local + variable, program.local_size)
@@ -178,12 +173,10 @@ def newton_step(program: Any, space: Any) -> Direction:
 @kernel
 def attempt(program: Any, space: Any) -> Outcome:
     """Fill `trial`, along the step."""
-    n, size, iterate_at, trial_at = (
-        program.states,
-        program.point_size,
-        program.iterate,
-        program.trial,
-    )
+    n = program.states
+    size = program.point_size
+    iterate_at = program.iterate
+    trial_at = program.trial
     constants, settings = space + program.constants, space + program.settings
     tallies = space + program.scratch
     entering = tallies + TALLIES

@@ -12,12 +12,14 @@ from hcvopt_kernels.arrays import (
     Indices,
     Matrix,
     Vector,
+    address_of,
     as_record,
     zero_indices,
     zeros,
 )
 from hcvopt_kernels.instance import Instance
 from hcvopt_kernels.newton_layout import MAX_ITERATIONS, NEWTON, POINTS, TALLIES, WIDTH, Data, Point
+from hcvopt_kernels.newton_units import Units
 from hcvopt_kernels.piecewise import points_in, sample
 
 
@@ -56,7 +58,17 @@ class Tables(NamedTuple):
     span: IndexMatrix
     carried: Indices
     used: IndexMatrix
+
+
+class Transcribed(NamedTuple):
+    """One problem on one mesh."""
+
+    radau: Radau
+    instance: Instance
+    mesh: Mesh
     rows: IndexMatrix  # each row's first cell, and the one after its last
+    data: Data
+    units: Units
 
 
 def whole_blocks(cells: int) -> int:
@@ -79,11 +91,9 @@ def allotted(model: Model, cells: int, varying: int) -> Indices:
     at.keep = at.data + points * at.data_size
     at.origin = at.keep + blocks * at.variables
     at.iterate = at.origin + n + at.fixed * (n + at.fixed)
-    at.step, at.trial, at.earlier = (
-        at.iterate + iterate,
-        at.iterate + 2 * iterate,
-        at.iterate + 3 * iterate,
-    )
+    at.step = at.iterate + iterate
+    at.trial = at.iterate + 2 * iterate
+    at.earlier = at.iterate + 3 * iterate
     at.local = at.earlier + iterate
     at.factors = at.local + points * at.local_size
     at.maps = at.factors + points * POINTS * at.tile_count
@@ -129,9 +139,7 @@ def tables_of(model: Model, instance: Instance, mesh: Mesh, rows: IndexMatrix) -
     sizes = as_record(fields, NEWTON)
     data, keep = zeros(padded, POINTS, sizes.data_size), zeros(padded, sizes.variables)
     span, carried = zero_indices(sizes.variables, 2), zero_indices(padded + 2)
-    tables = Tables(
-        fields, data, keep, span, carried, zero_indices(padded + 2, sizes.columns), rows
-    )
+    tables = Tables(fields, data, keep, span, carried, zero_indices(padded + 2, sizes.columns))
     for cell in range(padded):
         for variable in range(sizes.variables):
             keep[cell, variable] = 1.0
@@ -140,6 +148,10 @@ def tables_of(model: Model, instance: Instance, mesh: Mesh, rows: IndexMatrix) -
             keep[rows[row, 0], instance.states + instance.rows.constraint[row]] = 0.0
     fill_data(model.radau, instance, mesh, rows, data_of(instance, mesh, data))
     assign_columns(mesh, sizes.states, tables)
+    sizes.span, sizes.carried = address_of(span), address_of(carried)
+    sizes.used = address_of(tables.used)
+    sizes.given_data = address_of(data)
+    sizes.given_keep = address_of(keep)
     return tables
 
 

@@ -3,7 +3,7 @@
 from hcvopt_kernels.arrays import Cube, IndexCube, IndexMatrix, Indices, Vector, zero_indices, zeros
 from hcvopt_kernels.instance import Instance, Trajectory, clipped
 from hcvopt_kernels.newton_layout import POINTS, Data, Point
-from hcvopt_kernels.newton_mesh import Mesh, Radau
+from hcvopt_kernels.newton_mesh import Radau, Transcribed
 from hcvopt_kernels.newton_units import Units
 from hcvopt_kernels.piecewise import Piecewise, through
 
@@ -59,35 +59,25 @@ def others_of(points: Point, activity: IndexCube, units: Units, fixed: int, reac
 
 
 def path_of(
-    radau: Radau,
-    instance: Instance,
-    mesh: Mesh,
-    rows: IndexMatrix,
-    units: Units,
-    points: Point,
-    activity: IndexCube,
-    others: Cube,
-    cost: float,
-    gap: float,
+    problem: Transcribed, points: Point, activity: IndexCube, reach: float, cost: float, gap: float
 ) -> Trajectory:
     """The first state is the instance's, even where a decision moves it."""
+    radau, instance, mesh, rows, _, units = problem
     cells, owners, bounds = len(activity), instance.rows.constraint, 2 * len(units.others)
-    fixed, edges = len(units.others) - len(instance.low), zeros(cells + 1)
+    fixed, free = len(units.others) - len(instance.low), len(mesh.moves) > 0
+    others, edges = others_of(points, activity, units, fixed, reach), zeros(cells + 1)
     for edge in range(cells + 1):
-        edges[edge] = mesh.edges[edge] + (
-            others[0, 0, fixed - 1] * mesh.moves[edge] if len(mesh.moves) else 0.0
-        )
+        edges[edge] = mesh.edges[edge] + (others[0, 0, fixed - 1] * mesh.moves[edge] if free else 0)
     first_path = bounds + (owners[-1] + 1 if len(rows) else 0)
     multipliers, prices = zeros(cells, POINTS, len(units.rows)), zeros(len(rows))
     for cell in range(cells):
         for point in range(POINTS):
+            found, own = multipliers[cell, point], points.multipliers[cell, point]
+            span = radau.weights[point] * (edges[cell + 1] - edges[cell])
             for row in range(len(units.rows)):
                 if activity[cell, point, row] != LOOSE and units.rows[row]:
-                    span = radau.weights[point] * (edges[cell + 1] - edges[cell])
                     unit = units.rows[row] * (1.0 if bounds <= row < first_path else span)
-                    multipliers[cell, point, row] = (
-                        points.multipliers[cell, point, row] * units.cost / unit
-                    )
+                    found[row] = own[row] * units.cost / unit
     for row in range(len(rows)):
         prices[row] = multipliers[rows[row, 1] - 1, -1, bounds + owners[row]]
     return Trajectory(
@@ -99,7 +89,7 @@ def path_of(
         cost * units.cost,
         accrued_of(owners, rows, prices, units, points, cells),
         gap * units.cost,
-        others[0, 0, : fixed - (len(mesh.moves) > 0)],
+        others[0, 0, : fixed - free],
         through(edges, radau.point_fit, multipliers[:, :, :bounds]),
     )
 
@@ -126,9 +116,8 @@ def costates_of(radau: Radau, units: Units, points: Point, cells: int) -> Cube:
             for power in range(1 + POINTS):
                 total = radau.costates[power, POINTS] * after
                 for point in range(POINTS):
-                    total += (
-                        radau.costates[power, point] * worth * points.costates[cell, point, state]
-                    )
+                    multiplier = worth * points.costates[cell, point, state]
+                    total += radau.costates[power, point] * multiplier
                 cubics[cell, power, state] = total
             after = cubics[cell, 0, state]
     return cubics
@@ -145,9 +134,7 @@ def accrued_of(
     for row in range(len(rows)):
         own, state, before = owners[row], len(units.compartments) + owners[row], 0.0
         for cell in range(rows[row, 0], rows[row, 1] if own < len(units.directions) else 0):
-            rise, before = (
-                points.variables[cell, -1, state] - before,
-                points.variables[cell, -1, state],
-            )
+            rise = points.variables[cell, -1, state] - before
+            before = points.variables[cell, -1, state]
             accrued[cell] += prices[row] * units.directions[own] * units.states[state] * rise
     return accrued

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from hcvopt_kernels.arrays import Vector, address_of, as_record, call_at, zeros
 from hcvopt_kernels.instance import Instance, Trajectory, cells_of
 from hcvopt_kernels.newton_layout import LAST_FALL, MAX_ITERATIONS, NEWTON, POINTS, SEARCH, Ending
-from hcvopt_kernels.newton_mesh import Mesh, Model, data_of, parts_of, tables_of
-from hcvopt_kernels.newton_path import activity_of, others_of, path_of, shortfall_of
-from hcvopt_kernels.newton_start import accumulate, centre, take_multipliers, times_in
+from hcvopt_kernels.newton_mesh import Mesh, Model, Transcribed, data_of, parts_of, tables_of
+from hcvopt_kernels.newton_path import activity_of, path_of, shortfall_of
+from hcvopt_kernels.newton_start import accumulate, start_from
 from hcvopt_kernels.newton_units import Scaling, units_of, values_of
 
 CONVERGED = int(Ending.CONVERGED)
@@ -45,41 +45,29 @@ def solve_on(
     zero at first, and the same workspace.
     """
     model, instance, tol = task.model, task.instance, task.tol
-    tables = tables_of(model, instance, mesh, cells_of(instance.rows, mesh.edges))
+    rows, units = cells_of(instance.rows, mesh.edges), units_of(instance, task.scaling, size)
+    tables = tables_of(model, instance, mesh, rows)
+    data = data_of(instance, mesh, tables.data)
+    problem = Transcribed(model.radau, instance, mesh, rows, data, units)
     program, search = as_record(tables.fields, NEWTON), as_record(state, SEARCH)
-    units, data = units_of(instance, task.scaling, size), data_of(instance, mesh, tables.data)
-    program.span, program.carried = address_of(tables.span), address_of(tables.carried)
-    program.used, padded = address_of(tables.used), len(tables.keep)
-    found, earlier = (
-        zeros(padded, POINTS, program.point_size),
-        zeros(padded, POINTS, program.point_size),
-    )
+    shape = len(tables.keep), POINTS, program.point_size
+    found, earlier = zeros(*shape), zeros(*shape)
     program.found_points, program.found_earlier = address_of(found), address_of(earlier)
-    points, call = (
-        parts_of(model, found),
-        (model.run, address_of(tables.fields), address_of(state), space),
-    )
+    points = parts_of(model, found)
+    run = model.run, address_of(tables.fields), address_of(state), space
     if not search.iterations:
         barrier = _COLD if isnan(guess.cost) else min(max(_WARM, guess.slack / size), _COLD)
         last = max(_LAST_SHARE * tol, min(_TIGHT_SHARE * tol, _TIGHT_BARRIER))
         search.barrier, search.last_barrier = barrier, min(last, LAST_FALL * barrier)
-        given, times = zeros(padded, POINTS, program.point_size), times_in(guess, mesh, data)
-        first = parts_of(model, given)
-        if not isnan(guess.cost):
-            take_multipliers(
-                guess, times, instance.rows.constraint, tables.rows, data, units, first
-            )
-        centre(guess, times, mesh, data, units, barrier, first)
-        program.given_values = address_of(values_of(instance, units, program.value_size))
-        program.given_data, program.given_keep = address_of(tables.data), address_of(tables.keep)
+        given = zeros(*shape)
+        start_from(problem, guess, barrier, parts_of(model, given))
         program.given_points = address_of(given)
+        program.given_values = address_of(values_of(instance, units, program.value_size))
         if model.integrals:
-            call_at(*call, 0)
-            accumulate(
-                points.defects, tables.keep, model.radau.integrals, instance.states, first.variables
-            )
+            call_at(*run, 0)
+            accumulate(points.defects, tables.keep, model.radau.integrals, instance.states, given)
     while True:
-        call_at(*call, min(most, MAX_ITERATIONS))
+        call_at(*run, min(most, MAX_ITERATIONS))
         program.given_points = 0
         activity = activity_of(points, parts_of(model, earlier), len(mesh.held))
         shortfall = shortfall_of(points, activity, data, 2 * len(units.others))
@@ -87,17 +75,5 @@ def solve_on(
         if not far or LAST_FALL * search.last_barrier < _LEAST_BARRIER / 2:
             break
         search.last_barrier *= LAST_FALL
-    others = others_of(points, activity, units, program.fixed, _SNAP * tol if far else inf)
-    path = path_of(
-        model.radau,
-        instance,
-        mesh,
-        tables.rows,
-        units,
-        points,
-        activity,
-        others,
-        search.cost,
-        search.gap,
-    )
+    path = path_of(problem, points, activity, _SNAP * tol if far else inf, search.cost, search.gap)
     return Solved(path, search.ending, search.iterations)

@@ -2,11 +2,10 @@
 
 from math import inf, isnan, sqrt
 
-from hcvopt_kernels.arrays import Cube, IndexMatrix, Indices, Matrix, zeros
+from hcvopt_kernels.arrays import Cube, Matrix, zeros
 from hcvopt_kernels.instance import Trajectory, clipped
 from hcvopt_kernels.newton_layout import POINTS, Data, Point
-from hcvopt_kernels.newton_mesh import Mesh
-from hcvopt_kernels.newton_units import Units
+from hcvopt_kernels.newton_mesh import Mesh, Transcribed
 from hcvopt_kernels.piecewise import sample
 
 # A guess moves inside its bounds by at most this share of their range.
@@ -15,25 +14,26 @@ _MOST_ROOM = 0.25
 _TRACE = 1e-6
 
 
-def times_in(guess: Trajectory, mesh: Mesh, data: Data) -> Matrix:
-    """The points' times, stretched to the guess's horizon."""
+def start_from(problem: Transcribed, guess: Trajectory, barrier: float, points: Point) -> None:
+    """Put the points, which are zero, on this barrier's central path and near the guess."""
+    mesh, size = problem.mesh, len(problem.units.states)
     times, stretch = zeros(len(mesh.held), POINTS), guess.states.edges[-1] / mesh.edges[-1]
     for cell in range(len(times)):
         for point in range(POINTS):
-            times[cell, point] = data.clock[cell, point, 0] * stretch
-    return times
+            times[cell, point] = problem.data.clock[cell, point, 0] * stretch
+    if not isnan(guess.cost):
+        take_multipliers(problem, guess, times, points)
+    others = points.variables[:, :, size:]
+    sample(guess.states, times, points.variables)
+    sample(guess.controls, times, others[:, :, others.shape[2] - mesh.held.shape[1] :])
+    centre(problem, guess, barrier, points)
+    tie(mesh, problem.data, others)
+    fill_last_block(len(times), points)
+    set_bounds_slacks(problem.units.limits, others, points.slacks)
 
 
-def take_multipliers(
-    guess: Trajectory,
-    times: Matrix,
-    owners: Indices,
-    rows: IndexMatrix,
-    data: Data,
-    units: Units,
-    points: Point,
-) -> None:
-    """`owners` and `rows` are each row's constraint and cells."""
+def take_multipliers(problem: Transcribed, guess: Trajectory, times: Matrix, points: Point) -> None:
+    rows, data, units = problem.rows, problem.data, problem.units
     n, bounds, multipliers = len(units.compartments), 2 * len(units.others), points.multipliers
     first_path = multipliers.shape[2] - guess.path_prices.coefficients.shape[2]
     sample(guess.costates, times, points.costates)
@@ -41,7 +41,7 @@ def take_multipliers(
     if guess.bound_prices.coefficients.shape[2] == bounds:
         sample(guess.bound_prices, times, multipliers)
     for row in range(len(rows)):
-        own, price = owners[row], guess.prices[row]
+        own, price = problem.instance.rows.constraint[row], guess.prices[row]
         multipliers[rows[row, 1] - 1, -1, bounds + own] = price
         for cell in range(rows[row, 0], rows[row, 1] if own < len(units.directions) else 0):
             for point in range(POINTS):
@@ -56,61 +56,53 @@ def take_multipliers(
                 multipliers[cell, point, row] *= units.rows[row] * span / units.cost
 
 
-def centre(
-    guess: Trajectory,
-    times: Matrix,
-    mesh: Mesh,
-    data: Data,
-    units: Units,
-    barrier: float,
-    points: Point,
-) -> None:
-    """Put the variables and slacks on this barrier's central path, near the guess."""
-    cells, size, count = len(times), len(units.states), len(units.others)
-    variables = points.variables
-    sample(guess.states, times, variables)
-    sample(guess.controls, times, variables[:, :, size + count - mesh.held.shape[1] :])
-    for cell in range(cells):
+def centre(problem: Transcribed, guess: Trajectory, barrier: float, points: Point) -> None:
+    """Scale the variables, and move them inside their bounds."""
+    data, units = problem.data, problem.units
+    size, count = len(units.states), len(units.others)
+    for cell in range(len(problem.mesh.held)):
         for point in range(POINTS):
-            own, room = variables[cell, point], points.slacks[cell, point]
+            own, room = points.variables[cell, point], points.slacks[cell, point]
             for state in range(len(units.compartments)):
                 own[state] /= units.states[state]
                 if isnan(guess.cost) and units.compartments[state] and own[state] == 0:
                     own[state] = _TRACE
             # A row that has a price is as near as the barrier allows, and any other has room.
             for row in range(len(room)):
-                bound, price = row < 2 * count, sqrt(barrier)
-                weight = (
-                    data.share[cell, point, 0]
-                    if bound
-                    else data.weights[cell, point, row - 2 * count]
-                )
+                weight, price = data.share[cell, point, 0], sqrt(barrier)
+                if row >= 2 * count:
+                    weight = data.weights[cell, point, row - 2 * count]
                 if weight > 0 and points.multipliers[cell, point, row] > weight * price:
                     price = points.multipliers[cell, point, row] / weight
                 room[row] = barrier / price if weight > 0 else 1.0
             for i in range(count):
-                low, high = units.limits[0, i], units.limits[1, i]
                 value = guess.decisions[i] if i < len(guess.decisions) else own[size + i]
-                value, most = (
-                    value / units.others[i] if units.others[i] else 0.0,
-                    _MOST_ROOM * (high - low),
-                )
-                own[size + i] = clipped(
-                    value, low + min(room[i], most), high - min(room[count + i], most)
-                )
-    tie(mesh, data, variables[:, :, size:])
-    for cell in range(len(variables)):
+                value = value / units.others[i] if units.others[i] else 0.0
+                most = _MOST_ROOM * (units.limits[1, i] - units.limits[0, i])
+                low = units.limits[0, i] + min(room[i], most)
+                own[size + i] = clipped(value, low, units.limits[1, i] - min(room[count + i], most))
+
+
+def fill_last_block(cells: int, points: Point) -> None:
+    """Cells of no width stay where the last real one ends."""
+    for cell in range(cells, len(points.variables)):
         for point in range(POINTS):
-            own, room = variables[cell, point], points.slacks[cell, point]
-            if cell >= cells:  # It has no width, and stays where the last one ends.
-                for i in range(len(own)):
-                    own[i] = variables[cells - 1, -1, i]
-                for row in range(len(room)):
-                    room[row] = 1.0
-            for i in range(count):
-                low, high = units.limits[0, i], units.limits[1, i]
-                room[i] = own[size + i] - low if low > -inf else 1.0
-                room[count + i] = high - own[size + i] if high < inf else 1.0
+            for i in range(points.variables.shape[2]):
+                points.variables[cell, point, i] = points.variables[cells - 1, -1, i]
+            for row in range(points.slacks.shape[2]):
+                points.slacks[cell, point, row] = 1.0
+
+
+def set_bounds_slacks(limits: Matrix, others: Cube, slacks: Cube) -> None:
+    cells, _, count = others.shape
+    for i in range(count):
+        low, high = limits[0, i], limits[1, i]
+        for cell in range(cells):
+            for point in range(POINTS):
+                slacks[cell, point, i] = others[cell, point, i] - low if low > -inf else 1.0
+                slacks[cell, point, count + i] = (
+                    high - others[cell, point, i] if high < inf else 1.0
+                )
 
 
 def tie(mesh: Mesh, data: Data, others: Cube) -> None:

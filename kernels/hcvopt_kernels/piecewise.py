@@ -82,10 +82,8 @@ def parabolas(curve: Piecewise, edges: Vector, found: Cube) -> None:
     for segment in range(len(edges) - 1):
         start, width = edges[segment], edges[segment + 1] - edges[segment]
         own = cell_of(curve.edges, start + width / 2, own)
-        low, high = (
-            fraction_of(curve.edges, own, start),
-            fraction_of(curve.edges, own, start + width),
-        )
+        low = fraction_of(curve.edges, own, start)
+        high = fraction_of(curve.edges, own, start + width)
         for column in range(curve.coefficients.shape[2]):
             terms = curve.coefficients[own, :, column]
             first = found[segment, column, 0] = horner(terms, low)

@@ -140,10 +140,8 @@ def split(mesh: Mesh, pieces: Indices, stepped: bool) -> Mesh:
     for cell in range(len(pieces)):
         width = (mesh.edges[cell + 1] - mesh.edges[cell]) / pieces[cell]
         for piece in range(pieces[cell]):
-            edges[new], period[new] = (
-                mesh.edges[cell] + piece * width,
-                mesh.period[cell] if stepped else new,
-            )
+            edges[new] = mesh.edges[cell] + piece * width
+            period[new] = mesh.period[cell] if stepped else new
             for control in range(held.shape[1]):
                 held[new, control] = mesh.held[cell, control]
             new += 1
@@ -156,10 +154,8 @@ def replayed_miss(
     """How far the policy misses its cost or constraints when carried out, against `tol`."""
     instance, fractions, n = task.instance, integrator.fractions, task.instance.states
     segments, cells = segments_of(instance, path, fractions), len(path.accrued)
-    fields, row = (
-        zero_indices(len(integrator.settings)),
-        zeros(len(instance.values) + len(instance.low)),
-    )
+    fields = zero_indices(len(integrator.settings))
+    row = zeros(len(instance.values) + len(instance.low))
     for i in range(len(fields)):
         fields[i] = integrator.settings[i]
     settings = as_record(fields, SIMULATION)

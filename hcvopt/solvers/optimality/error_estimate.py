@@ -43,10 +43,8 @@ def audit(core: Core, path: Path, free: bool = True, noise: np.ndarray | None = 
 
     A state that stays below `noise` is measured against that, and not against its own peak.
     """
-    core, noise = (
-        core.with_decisions(path.decisions),
-        np.zeros(len(core.states)) if noise is None else noise,
-    )
+    core = core.with_decisions(path.decisions)
+    noise = np.zeros(len(core.states)) if noise is None else noise
     report = _audit(
         auditor_of(core.graph), instance_of(core, path.horizon), path.trajectory(), free, noise
     )

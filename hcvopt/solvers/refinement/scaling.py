@@ -51,10 +51,8 @@ def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> S
     times = _TIMES * horizon
     levels = guess.controls(times).clip(low, high)
     (found,) = effects_and_sides(graph)(*arguments(core, times, guess.states(times), levels))
-    found, count = (
-        np.abs(found).max(axis=0, where=np.isfinite(found), initial=0.0),
-        len(graph.constraints),
-    )
+    found = np.abs(found).max(axis=0, where=np.isfinite(found), initial=0.0)
+    count = len(graph.constraints)
     effects, (left, right) = (
         found[: len(found) - 2 * count],
         found[len(found) - 2 * count :].reshape(2, count),

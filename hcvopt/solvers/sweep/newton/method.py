@@ -64,10 +64,8 @@ class NewtonSweep(RadauMethod):
                 limit.last_iterate = self._path(_solve_on(*given, state, space, taken))
                 raise
             found = _solve_on(*given, state, space, most)
-            allowance.iterations, taken = (
-                allowance.iterations + found.iterations - taken,
-                found.iterations,
-            )
+            allowance.iterations += found.iterations - taken
+            taken = found.iterations
             if found.ending == Ending.CONVERGED:
                 return self._path(found)
             if found.ending or taken >= MAX_ITERATIONS:

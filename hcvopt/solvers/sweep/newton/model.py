@@ -52,10 +52,8 @@ def newton_model(graph: Graph, derived: Derivation, free: bool) -> Model:
         "attempt": Routine([*given, ca.vertcat(*move), tallies], formulas.trial()),
     }
     fields, constants = compiled_routines(values, routines, WIDTH)
-    pattern, tiles = (
-        np.vstack([jacobian_pattern, hessian_pattern]),
-        _filled_in(jacobian_pattern, point.defects.numel()),
-    )
+    pattern = np.vstack([jacobian_pattern, hessian_pattern])
+    tiles = _filled_in(jacobian_pattern, point.defects.numel())
     # The tables follow the record, which keeps them alive.
     names = NEWTON.names or ()
     memory = np.concatenate([np.zeros(len(names), np.int64), pattern.ravel(), tiles.ravel()])
