@@ -91,7 +91,9 @@ class Transcribed:
         """States are judged as the audit judges them: to the root of `tol`, above their `noise`."""
         core, layout, scales, edges = self.core, self.layout, self.scales, self.mesh.edges
         if self.stretch:
-            edges = edges + found.x[layout.horizon] * scales.horizon * self.stretch.rates(edges)
+            # IPOPT may pass a bound by a hair, and so open another period.
+            move = (found.x[layout.horizon] * scales.horizon).clip(*self.stretch[:2] - edges[-1:])
+            edges = edges + move * self.stretch.rates(edges)
         states = found.x[layout.states] * scales.states
         controls = found.x[layout.controls] * scales.controls
         # A constraint with room to spare has no price.

@@ -32,6 +32,8 @@ from hcvopt_kernels.marking import PATH_SLACK
 
 # Cells cannot vanish, so a free horizon keeps this share of its span.
 _SHORTEST = 1e-6
+# Horizons in two spans that are so many times that apart are one and the same.
+_SAME_HORIZON = 10
 # The failures that no other method would mend.
 FINAL = ("infeasible", "unbounded", "iteration limit", "time limit")
 # From so many states on, dense steps in the unknowns cost less than steps that are dense in them:
@@ -185,9 +187,18 @@ def _with_free_horizon(
             errors.append(error)
     if not optima:
         raise errors[-1]
+    optima[1:] = [later for earlier, later in pairwise(optima) if not _repeats(earlier, later)]
     best = min(optima, key=lambda found: core.graph.sign * found.objective)
     if low == 0 and best.source.path.horizon < 2 * _SHORTEST * dates[1]:
         cause = "The objective keeps improving as the horizon shrinks to 0."
         advice = "Give the horizon one value, a positive lower end, or a terminal constraint."
         raise SolveError(cause, advice, "unbounded", best._replace(converged=False))
     return best._replace(iterations=allowance.iterations)
+
+
+def _repeats(earlier: Optimum, later: Optimum) -> bool:
+    """An optimum on a date ends one span, and the next span can only come close to it."""
+    first, second = ((one.outline or one.source.path).edges[-1] for one in (earlier, later))
+    doubt = (earlier.error_estimate + later.error_estimate) * abs(earlier.objective)
+    near = second - first <= _SAME_HORIZON * _SHORTEST * second
+    return near and abs(later.objective - earlier.objective) <= doubt

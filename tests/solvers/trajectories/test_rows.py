@@ -107,6 +107,23 @@ def test_a_date_stays_put_as_a_free_horizon_moves(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("x", [1, 2])
+def test_a_free_horizon_on_the_edge_of_a_period_does_not_open_the_next(method, x):
+    running = "u^2 + 0.01*(2*step(t - 2) - 1) + 9*exp(-9*t)*x^2"
+    problem = scalar("u - x^2", running, x=x, u=(-1, 1), horizon=(1.5, 4), periods=[0, 2])
+    best = hcvopt.solve(problem, method)
+    assert 2 - 1e-6 < best.horizon <= 2 and len(best.schedule) == 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_budget_by_period_ends_with_a_free_horizon_on_its_edge(method):
+    limits = {"terminal": ["x >= 2"], "per_period": ["u <= 3"]}
+    sections = {"horizon": (0.5, 6), "periods": [0, 2, 4], "constraints": limits}
+    best = hcvopt.solve(scalar("u", "(3 + u^2)/4", x=0, u=(0, 1), **sections), method)
+    assert (best.objective, best.horizon) == pytest.approx((2, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_a_peak_at_the_start_sets_the_decision(method):
     problem = scalar(
         "u - x", x=2, u=(0, 1), decisions={"peak": (0, 9)}, constraints={"path": ["x <= peak"]},
