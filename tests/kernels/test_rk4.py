@@ -89,6 +89,15 @@ def test_the_lanes_exponential_is_accurate_over_its_whole_range():
         np.testing.assert_allclose(found, np.exp(starts), rtol=1e-15)
 
 
+def test_the_lanes_logarithm_is_accurate_over_its_whole_range():
+    problem = scalar("0*u", objective={"terminal": "log(x)"})
+    starts = [*np.logspace(-320, 308, 999), *np.linspace(0.5, 2, 999), 0, -1, 1 + 1e-12, np.nan]
+    rows, level = np.column_stack([starts, np.ones_like(starts)]), even(problem, 1)
+    found = passes(level, problem, np.zeros(level.size), rows, LANES).cost
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, np.log(starts), rtol=1e-15)
+
+
 @pytest.mark.parametrize("method", ["sweep", "collocation"])
 def test_new_values_compile_nothing(method, monkeypatch):
     problem = hcvopt.load("tresna")

@@ -80,9 +80,8 @@ def solve_table(
     changes, labels = read_scenarios(problem, scenarios, {*_SOLVE_OUTCOME, *slopes})
     own_bounds = bool(bounding_columns(problem, changes))
     job = job._replace(problem=without_replaced_formulas(problem, changes), own_bounds=own_bounds)
-    chunks = in_chunks(
-        job.run, changes, len(problem.states), threads, executor, slow=not job.in_lanes
-    )
+    slow = job.holds_lock(changes)
+    chunks = in_chunks(job.run, changes, len(problem.states), threads, executor, slow)
     found = Solved(*map(np.concatenate, zip(*chunks, strict=True)))
     columns = _outcome(found.objective, found.status, found.method, SOLVERS)
     columns |= {"error_estimate": found.error, "iterations": found.iterations}

@@ -95,6 +95,11 @@ class SolveJob(NamedTuple):
         core, options = lowered(self.problem, self.options)
         return rounds_for(core, options) if suits_rounds(core, options) else None
 
+    def holds_lock(self, changes: Changes) -> bool:
+        """Whether rows are likely to be solved singly, which threads could not share."""
+        retimed = "horizon" in changes.names or len(forcing(self.problem.graph).slots)
+        return not self.in_lanes and bool(retimed or not self.rounds())
+
     def run(self, changes: Changes) -> Solved:
         (core, options), in_lanes = lowered(self.problem, self.options), self.in_lanes
         rows = np.ascontiguousarray(changes.rows(self.problem))

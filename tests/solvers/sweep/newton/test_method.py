@@ -8,10 +8,11 @@ from hcvopt import Problem
 from hcvopt.solvers.collocation import ipopt
 from hcvopt.solvers.refinement.initial_guess import initial_guess
 from hcvopt.solvers.simulation.lowering import core_of
+from hcvopt.solvers.sweep.newton import method as newton
 from hcvopt.solvers.sweep.newton.method import NewtonSweep
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.options import Allowance, Options
-from tests.models import CASES, scalar
+from tests.models import CASES, METHODS, scalar
 
 
 def limited(dynamics, running, constraints, **others):
@@ -50,6 +51,31 @@ def test_it_never_calls_ipopt(monkeypatch):
     assert hcvopt.solve(capped, "sweep").objective == pytest.approx(2815.110327, rel=2e-5)
     with pytest.raises(hcvopt.SolveError, match="infeasible"):
         hcvopt.solve(capped.with_values(limit=1e-3), "sweep")
+
+
+@pytest.mark.parametrize("name", ["bed-cap", "linear-budget-2"])
+def test_pauses_between_iterations_change_no_digit(name, monkeypatch):
+    problem = hcvopt.load(CASES / f"policies/{name}.toml")
+    whole = hcvopt.solve(problem, "sweep")
+    monkeypatch.setattr(newton, "_DOUBLES_IN_A_CALL", 1)
+    paused = hcvopt.solve(problem, "sweep")
+    assert (paused.objective, paused.iterations) == (whole.objective, whole.iterations)
+
+
+def test_stages_wider_than_the_lanes():
+    """Nine states in a ring, and carried columns past the first chunk, against collocation."""
+    problem = Problem(
+        horizon=2,
+        states={f"x{i}": 1 + i / 4 for i in range(9)},
+        controls={"u": (0, 3), "v": (0, 3)},
+        decisions={"d": (0, 2)},
+        dynamics={f"x{i}": f"x{(i + 4) % 9} - ({'uvd'[i % 3]} + 0.5)*x{i}" for i in range(9)},
+        objective={"running": "x0*x1 + x5 + u^2 + v^2 + u*v + d^2"},
+        constraints={"path": ["x8 <= 3"], "integral": ["u + v <= 2"]},
+    )
+    for periods in None, 3:
+        ours, theirs = (hcvopt.solve(problem, method, periods=periods) for method in METHODS)
+        assert ours.objective == pytest.approx(theirs.objective, rel=2e-6)
 
 
 def test_a_limit_that_leaves_no_room():
