@@ -42,6 +42,7 @@ class _Entry(NamedTuple):
 _OBSERVED = OBSERVED, OBSERVATION
 _ENTRIES = {
     "sweep": _Entry("the sweep", "sweep", "run", (MODEL, SWEEP), 1, 6),
+    "probes": _Entry("the search for lower minima", "probes", "run", (MODEL, MESH, SWEEP), 2, 0),
     "evaluate": _Entry("the RK4 passes", "rk4", "evaluate", (MODEL, MESH), 1, 8),
     "trace": _Entry("the sweep's curves", "curves", "trace", (MODEL, MESH), 1, 3),
     "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),

@@ -4,8 +4,7 @@ from math import inf
 from typing import Any
 
 from hcvopt_kernels.descent import Search
-from hcvopt_kernels.lanes import anywhere, clipped, kernel, larger, smaller, where, zeros_like
-from hcvopt_kernels.layout import RESPONSES
+from hcvopt_kernels.lanes import anywhere, kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.memory import call, doubles, integers
 from hcvopt_kernels.rk4 import COST, Passes, clock_at, finish
 
@@ -69,63 +68,23 @@ def bounds_of(mesh: Any, control: int) -> tuple[float, float]:
 
 
 @kernel
-def hamiltonian(model: Any, mesh: Any, work: Passes, step: int, control: Any, rate: Any) -> Any:
-    """The Hamiltonian at a step's first node, times a sixth of the step. `scratch` must be zero."""
-    n, size = model.states, model.states + model.sums
-    node, costate, zero = work.nodes + step * size, work.costates + step * n, work.scratch
-    shared = (work.constants, clock_at(model, mesh, 4 * step), control)
-    call(model.advance, (*shared, node, zero, zero, work.scratch + size, rate))
-    value = zeros_like(rate)
-    for i in range(n):
-        value += costate[i] * rate[i]
-    for i in range(model.sums):
-        value += work.weights[i] * rate[n + i]
-    return value
-
-
-@kernel
-def respond(model: Any, mesh: Any, work: Passes, step: int, trial: Any, kept: int) -> None:
-    """Take a Newton step on the Hamiltonian in each trial control but the one that is `kept`."""
-    n, m, zero = model.states, model.controls, work.scratch
-    slopes, spare = trial + m, trial + 3 * m
-    shared = (work.constants, clock_at(model, mesh, 4 * step), trial)
-    along = (work.nodes + step * (n + model.sums), work.costates + step * n, work.weights)
-    inputs = (*along, zero, zero, work.sensitivities)
-    call(model.retreat, (*shared, *inputs, spare, spare, slopes, spare))
-    for j in range(m):
-        low, high = bounds_of(mesh, j)
-        stiffness = larger(slopes[m + j], abs(slopes[j]) / (high - low)) + 1e-300
-        if j != kept:
-            trial[j] = clipped(trial[j] - slopes[j] / stiffness, low, high)
-
-
-@kernel
 def shortfall(model: Any, mesh: Any, sweep: Any, work: Passes, search: Search) -> Any:
-    """What a control elsewhere in the box would gain. A convex quadratic leaves nothing to find.
+    """What a control elsewhere in the box would gain. A convex parabola leaves nothing to find.
 
     Over periods there are no probes, so any doubt counts as an infinite shortfall.
     """
-    m, total = model.controls, zeros_like(work.controls)
+    lows, highs, total = doubles(mesh.lows, 0), doubles(mesh.highs, 0), zeros_like(work.controls)
     suspect = (total < 1.0) & (sweep.curved != 0)
     for i in range(mesh.variables):
         suspect |= search.curvature[i] < 0.0
     if sweep.probe_count == 0 or not anywhere(suspect):
         return where(suspect, inf, total)
-    trial = search.history
-    for i in range(model.states + model.sums):
-        work.scratch[i] = 0.0
-    for step in range(mesh.steps):
-        control = work.controls + 3 * step * m
-        current = best = hamiltonian(model, mesh, work, step, control, trial)
-        for probe in range(sweep.probe_count):
-            rules, moved = doubles(sweep.probes, 2 * probe * m), -1
-            for j in range(m):
-                low, high = bounds_of(mesh, j)
-                trial[j] = clipped(control[j] * rules[2 * j] + rules[2 * j + 1], low, high)
-                moved = j if rules[2 * j] == 0.0 else moved
-            best = smaller(hamiltonian(model, mesh, work, step, trial, trial + m), best)
-            for response in range(RESPONSES if probe < sweep.descents else 0):
-                respond(model, mesh, work, step, trial, moved if 2 * response < RESPONSES else -1)
-                best = smaller(hamiltonian(model, mesh, work, step, trial, trial + m), best)
-        total += 6.0 * (current - best)
-    return where(suspect, total, 0.0)
+    if sweep.prober != 0:
+        call(sweep.prober, (model, mesh, sweep, work.constants, search.history))
+        return where(suspect, search.history[0], 0.0)
+    for i in range(mesh.variables):
+        slope, bend = search.gradient[i], 0.5 * search.curvature[i]
+        down, up = lows[i] - search.variables[i], highs[i] - search.variables[i]
+        least = smaller(down * (slope + bend * down), up * (slope + bend * up))
+        total -= where(bend < 0.0, least, 0.0)
+    return total

@@ -37,6 +37,7 @@ MESH = record("steps variables clock index first lows highs shares")
 #   starts      (start_count, controls) constant policies to start from
 #   probes      (probe_count, controls, 2) trial controls `u*factor + offset` for the Hamiltonian
 #   descents    how many of the first probes are followed by RESPONSES Newton steps
+#   prober      the kernel that tries them, or null if the Hamiltonian is a sum of parabolas
 #   warm        variables on the mesh `warm_level`, then multipliers, or null
 #   curved      whether the Hamiltonian is more than a sum of quadratics in single controls
 #   bent        whether it is more than a quadratic in some control
@@ -46,7 +47,7 @@ MESH = record("steps variables clock index first lows highs shares")
 #   relaxation  the weight of the textbook iteration, or 0 for safeguarded steps
 #   least_step  a descent ends once a step with learnt curvature is cut below this share
 SWEEP = record(
-    "first_level levels warm warm_level starts start_count probes probe_count descents "
+    "first_level levels warm warm_level starts start_count probes probe_count descents prober "
     "curved bent kinked onward memory max_passes stride",
     "tol target haste relaxation least_step",
 )

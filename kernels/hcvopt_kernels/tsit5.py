@@ -34,7 +34,10 @@ def take_stage(
     """Set the first `count` entries of a stage's point, and then its rate."""
     for i in range(count):
         point[i] = y[i] + h * blend(weights, y + size + i, size)
-    shared[2][0] = t + sum(weights) * h
+    lead = 0.0
+    for weight in weights:  # Numba's `sum` is slow to compile.
+        lead += weight
+    shared[2][0] = t + lead * h
     call(rates, (*shared, point, y + (len(weights) + 1) * size))
 
 

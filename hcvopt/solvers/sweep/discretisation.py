@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.entries import address, entry, workspace
+from hcvopt.codegen.entries import address, entry, entry_address, workspace
 from hcvopt.codegen.rk4 import sweep_model
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels, with_quarters
@@ -157,7 +157,7 @@ class Sweeper:
         starts = with_quarters(trial_levels(core))
         probes, descents = probes_of(core) if scan else (np.empty(0), 0)
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
-        lists = address(starts), len(starts), address(probes), len(probes), descents
+        lists = address(starts), len(starts), address(probes), len(probes), descents, 0
         shape = shape_of(self.graph)
         traits = shape.curved, shape.nonquadratic.any(), forcing(self.graph).feedback_kink
         rules = *traits, onward, memory, max_passes, self.stride, tol, target
@@ -167,10 +167,14 @@ class Sweeper:
         self._calls: dict[tuple[int, bool], tuple] = {}
 
     def _prepare(self, width: int, sensitive: bool) -> tuple:
+        kernel = entry("sweep", width)  # First, as others compile beside it.
         model, top = sweep_model(self.graph, width, sensitive), self.levels[-1]
         rows = workspace_rows(model[0], top.steps, top.size, self._settings["memory"][0])
-        pointers = address(model), address(self._settings), address(self._arrays[-1])
-        call = self._calls[width, sensitive] = entry("sweep", width), width * rows, *pointers
+        own = self._settings.copy()
+        if own["probe_count"] and (own["curved"] or own["bent"]):
+            own["prober"] = entry_address("probes", width)
+        pointers = address(model), address(own), address(self._arrays[-1])
+        call = self._calls[width, sensitive] = kernel, width * rows, *pointers, own.view(np.int64)
         return call
 
     def run(
@@ -185,10 +189,10 @@ class Sweeper:
     ) -> None:
         """Fill the outputs. `warm` is a level and a policy; `only` is one level, no coarser."""
         key = width, gradients is not None
-        kernel, doubles, model, settings, meshes = self._calls.get(key) or self._prepare(*key)
+        kernel, doubles, model, settings, meshes, own = self._calls.get(key) or self._prepare(*key)
         if warm is not None:
             span = (warm[0], len(self.levels)) if only is None else (only, only + 1)
-            own = self._settings.view(np.int64).copy()
+            own = own.copy()
             own[:4] = *span, address(warm[1]), warm[0]  # first_level, levels, warm, warm_level
             settings = address(own)
         count = len(scenarios) if scenarios.ndim > 1 else 1
