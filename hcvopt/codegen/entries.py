@@ -96,7 +96,8 @@ def _compiling_apart(kernels: tuple[str, ...]) -> Iterator[None]:
         return
     import subprocess
 
-    script = f"from {__name__} import compile_ahead; list(map(compile_ahead, {kernels}))"
+    script = "from hcvopt.codegen import entries, instructions; "
+    script += f"list(map(entries.compile_ahead, {kernels})); instructions.interpreter()"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     try:

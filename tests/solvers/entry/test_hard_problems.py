@@ -67,6 +67,13 @@ def test_the_methods_agree_over_periods(problem, periods):
 
 
 @both_methods
+def test_a_concave_parabola_is_not_left_at_its_worse_bound(method):
+    # Both bounds are local minima at all times. The upper is the better until t = 1/2.
+    problem = scalar("u", "(0.2 + 1.6*t)*u - u^2", u=(0, 1))
+    assert hcvopt.solve(problem, method).objective == pytest.approx(-0.2, rel=1e-6)
+
+
+@both_methods
 def test_a_concave_cost_over_one_period_finds_the_better_bound(method):
     # Each control is locally best at both of its bounds, and every constant start is wrong.
     problem = scalar("u", "(0.9 + 0.2*step(t - 0.5))*sqrt(u) - u", x=0, u=(0, 1))
