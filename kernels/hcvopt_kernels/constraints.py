@@ -12,7 +12,7 @@ from hcvopt_kernels.multipliers import (
     set_penalties,
     update_multipliers,
 )
-from hcvopt_kernels.rk4 import COST, VIOLATIONS, Passes, finish, forward
+from hcvopt_kernels.rk4 import COST, VIOLATIONS, Passes, finish
 
 # The constraints hold to this share of `tol`.
 FEASIBLE = 0.01
@@ -55,7 +55,7 @@ def descend_constrained(
             widen_ranges(model, mesh, work, ranges, active)
             size = larger(abs(work.outcome[COST]), goal.floor)
             _set_penalties(count, work.prices, ranges, size, firmness)
-            forward(model, mesh, work, search.variables)
+            finish(model, mesh, work, mesh.steps)
         found = descend(model, mesh, sweep, work, search, active, goal)
         inner_gap, inner_left, inner_passes, seen = found
         left = where(active, inner_left, left)
