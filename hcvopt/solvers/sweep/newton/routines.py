@@ -71,7 +71,9 @@ class Formulas:
         self.equalities = [False] * 2 * others + [c.equality for c in graph.constraints]
         self.weights = ca.vertcat(self.data.share * self.values.bounded, self.data.weights)
         self.on = ca.vertcat(self.values.bounded, self.data.weights > 0)
-        self.damping = ca.vertcat(ca.SX(2 * others, 1), ca.repmat(self.settings.damping, rows))
+        # A large multiplier has far to move, and makes a miss dear. So its change is relative.
+        large = ca.fmax(self.point.multipliers[2 * others :, 0], 1)
+        self.damping = ca.vertcat(ca.SX(2 * others, 1), self.settings.damping / large)
         self._state(graph, derived, free)
 
     def _state(self, graph: Graph, derived: Derivation, free: bool) -> None:
