@@ -107,7 +107,8 @@ def test_the_commands(run, file):
     tidy = pd.read_csv("out/tidy.csv").query("name == 'S' and time == 2")
     assert tidy["value"].sum() == pytest.approx(15, rel=1e-5)
     record = json.loads(run("simulate --json --control u=1 --times 2", file).out)
-    assert (record["states"][0]["time (index)"], record["states"][0]["S[low,old]"]) == (2, 5)
+    assert record["states"][0]["time (index)"] == 2
+    assert record["states"][0]["S[low,old]"] == pytest.approx(5, rel=1e-14)  # Steps round.
 
     Path("rows.csv").write_text('s,"S[old, high]",Beta[young]\n0,3,1.5')
     run("batch --out rows", file, "rows.csv")
