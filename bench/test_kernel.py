@@ -13,7 +13,7 @@ import hcvopt
 from bench.cases import TOL, copies, scenarios, value_rows
 from hcvopt.codegen.emit import compile_tapes
 from hcvopt.codegen.entries import address, compile_entry, entry, workspace
-from hcvopt.codegen.rk4 import SWEEP_LANES, sweep_model, sweep_routines
+from hcvopt.codegen.rk4 import sweep_lanes, sweep_model, sweep_routines
 from hcvopt.codegen.tape import record
 from hcvopt.solvers.simulation.lowering import core_of
 from hcvopt.solvers.sweep.mesh_sequence import sequence_for
@@ -21,14 +21,14 @@ from hcvopt.solvers.trajectories.options import Options
 from hcvopt_kernels.lanes import OPTIONS, Rows
 from hcvopt_kernels.layout import workspace_rows
 
-_COUNT, _COUNTED, _STEPS = 4096, 320, 16
+_COUNT, _COUNTED, _STEPS, _LANES = 4096, 320, 16, sweep_lanes()
 # An RK4 step of the forward pass, and its adjoint.
 _ROUTINES = "advance_step", "retreat_step"
 _FLOPS = {"add", "sub", "mul", "div", "sq", "twice", "inv", "sqrt"}
 # x86 arithmetic on doubles: the operation, p for packed or s for scalar, and the operands.
 _ARITHMETIC = re.compile(r"^\s*v?(add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\s(.*)", re.M)
 problem = hcvopt.load("tresna")
-tapes = record(*sweep_routines(problem.graph, False, SWEEP_LANES))[0]
+tapes = record(*sweep_routines(problem.graph, False, _LANES))[0]
 flops = {name: sum(i[0] in _FLOPS for i in tapes[name].instructions) for name in _ROUTINES}
 
 
@@ -55,13 +55,13 @@ def test_passes(meter):
     sequence = sequence_for(core_of(problem), Options())
     level, model = (
         sequence.levels[sequence.level_with(_STEPS)],
-        sweep_model(problem.graph, SWEEP_LANES, False),
+        sweep_model(problem.graph, _LANES, False),
     )
     rows, policy = value_rows(problem, scenarios(problem, _COUNT)), np.full(level.size, 0.5)
     outcomes = np.empty((_COUNT, 2))
-    space = workspace(SWEEP_LANES * workspace_rows(model[0], level.steps, level.size))
+    space = workspace(_LANES * workspace_rows(model[0], level.steps, level.size))
     inputs = address(model), address(level.record), space, address(rows), _COUNT, address(policy)
-    passes = entry("evaluate", SWEEP_LANES)
+    passes = entry("evaluate", _LANES)
     meter.time(
         lambda: passes(*inputs, address(outcomes), 0, 0, 0, 0),
         _COUNT * level.steps * sum(flops.values()),
@@ -95,7 +95,7 @@ def test_operations(meter):
     """A whole batch. Lanes that finish early wait for the rest, so single solves do less."""
     table = scenarios(problem, 8 * _COUNT)
     few = table[:_COUNTED]
-    executed = flops_during(lambda: hcvopt.solve_batch(problem, few, 1, tol=TOL), SWEEP_LANES)
+    executed = flops_during(lambda: hcvopt.solve_batch(problem, few, 1, tol=TOL), _LANES)
     needed = flops_during(lambda: [hcvopt.solve(p, tol=TOL) for p in copies(problem, few)], 1)
     meter.time(lambda: hcvopt.solve_batch(problem, table, 1, tol=TOL), len(table))
     meter.note(executed=executed / _COUNTED, needed=needed / _COUNTED)
@@ -108,8 +108,8 @@ def test_assembly(meter, part):
 
     def compile_part():
         if part == "kernel":
-            return compile_entry("sweep", SWEEP_LANES, "inspected")
-        return compile_tapes("inspected", [tapes[name] for name in _ROUTINES], SWEEP_LANES)
+            return compile_entry("sweep", _LANES, "inspected")
+        return compile_tapes("inspected", [tapes[name] for name in _ROUTINES], _LANES)
 
     assembly = meter.time(compile_part, rounds=1)._library.get_asm_str()
     found = _ARITHMETIC.findall(assembly)

@@ -93,6 +93,12 @@ def _codegen() -> Any:
 
 
 @cache
+def has_avx512() -> bool:
+    """Whether the code is made for 32 registers of 8 doubles."""
+    return "+avx512f" in _codegen().magic_tuple()[2]
+
+
+@cache
 def _toolchain() -> str:
     import llvmlite
     import numba

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from hcvopt.codegen.cache import has_avx512
 from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.programs import excesses, integrands, model_record
 from hcvopt.codegen.regrouping import regrouped
@@ -10,10 +11,15 @@ from hcvopt.codegen.tape import Routine
 from hcvopt.model.graph import Graph, per_graph
 
 # A whole step in one routine keeps its stages in registers, which saves a third of a pass. They
-# spill with more lanes than one AVX-512 register holds, or with more operations in the rates.
-SWEEP_LANES, _MOST_FUSED = 8, 400
+# spill with more lanes than a register holds, or with more operations than this in the rates.
+_MOST_FUSED = 400
 # Which of a step's three points each stage stands at.
 _POINTS = 0, 1, 1, 2
+
+
+def sweep_lanes() -> int:
+    """How many scenarios a batch solves side by side: as many as one register holds."""
+    return 8 if has_avx512() else 4
 
 
 def _symbols(*shape: int) -> ca.SX:
@@ -46,7 +52,7 @@ def sweep_routines(graph: Graph, sensitive: bool, width: int) -> tuple[ca.SX, di
     rates = regrouped(rates, graph.x, graph.u, values)
     felt = _felt(graph, rates, ca.vertcat(terminal, excess))
     routines = _stages(graph, rates, clock, horizon, tracked, felt)
-    if width <= SWEEP_LANES and ca.n_nodes(rates) <= _MOST_FUSED:
+    if width <= sweep_lanes() and ca.n_nodes(rates) <= _MOST_FUSED:
         routines["advance_step"] = _advance_step(values, routines["advance"])
         routines["retreat_step"] = _retreat_step(values, routines["retreat"])
     routines["finish"] = _finish(graph, clock, sums, terminal, excess, tracked)
@@ -75,7 +81,7 @@ def _stages(
     later, carried, total, tally = _symbols(n), _symbols(n), _symbols(n), _symbols(tracked.numel())
     weights = _symbols(rates.numel() - n)
     seed = ca.vertcat((weight * later + lead * carried) * felt, weight * weights)
-    pullback = ca.jtimes(rates, ca.vertcat(x, u, tracked), seed, True)
+    pullback = _pullback(rates, ca.vertcat(x, u, tracked), seed)
     carry, slope, effect = ca.vertsplit(pullback, [0, n, n + u.numel(), pullback.numel()])
     slopes = ca.vertcat(slope, ca.diag(ca.jacobian(slope, u)))
     retreat = Routine(
@@ -83,6 +89,15 @@ def _stages(
         [carry, total * felt + carry, slopes, tally + with_limits(effect)],
     )
     return {"advance": advance, "retreat": retreat}
+
+
+def _pullback(rates: ca.SX, by: ca.SX, seed: ca.SX) -> ca.SX:
+    """The Jacobian's entries need not wait for the seed, so they serve if they cost no more."""
+    forms = [ca.jtimes(rates, by, seed, True)]
+    if ca.n_nodes(rates) <= _MOST_FUSED:
+        forms.insert(0, ca.densify(ca.jacobian(rates, by).T @ seed))
+        forms.sort(key=lambda form: ca.n_nodes(ca.cse(form)))
+    return forms[0]
 
 
 def _step_inputs(stage: Routine) -> tuple[ca.SX, ca.SX, list[tuple[ca.SX, ca.SX]]]:

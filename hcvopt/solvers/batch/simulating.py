@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.entries import LANES
+from hcvopt.codegen.cache import has_avx512
 from hcvopt.errors import STATUSES, SolveError
 from hcvopt.model.problem import Problem
 from hcvopt.solvers.batch.scenarios import Changes, alike_in_time
@@ -16,6 +16,11 @@ from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt_kernels.layout import Status
 
 INTEGRATORS = ("tsit5", "lsoda")
+
+
+def _lanes(states: int) -> int:
+    """More lanes hide more of each stage's latency, until registers or the cache overflow."""
+    return (32 if states <= 8 else 16) if has_avx512() else 8
 
 
 class Simulated(NamedTuple):
@@ -49,7 +54,7 @@ class SimulationJob(NamedTuple):
             times = self.times[self.times <= alike.horizon * (1 + 1e-12)]
             try:
                 runs, _ = integrate_within(
-                    alike, self.schedule, times, rows[members], self.tol, LANES
+                    alike, self.schedule, times, rows[members], self.tol, _lanes(n)
                 )
             except SolveError as error:
                 status[members] = STATUSES.index(error.status)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hcvopt.codegen.rk4 import SWEEP_LANES
+from hcvopt.codegen.rk4 import sweep_lanes
 from hcvopt.errors import STATUSES, ProblemError, SolveError
 from hcvopt.model.core import Core
 from hcvopt.model.problem import Problem, settled_at
@@ -147,7 +147,7 @@ class SolveJob(NamedTuple):
         results = np.empty((count, sweeper.columns))
         gradients = np.empty((count, found.gradient.shape[1]))
         policies = np.empty((count, sweeper.stride * self.trajectories))
-        sweeper.run(values, results, policies, gradients if self.gradient else None, SWEEP_LANES)
+        sweeper.run(values, results, policies, gradients if self.gradient else None, sweep_lanes())
         found.objective[members] = sign * results[:, OBJECTIVE]
         found.status[members], found.error[members] = results[:, STATUS], results[:, ERROR]
         found.iterations[members], found.negative[members] = results[:, [PASSES, NEGATIVE]].T
