@@ -95,7 +95,8 @@ def _codegen() -> Any:
 @cache
 def has_avx512() -> bool:
     """Whether the code is made for 32 registers of 8 doubles."""
-    return "+avx512f" in _codegen().magic_tuple()[2]
+    with _lock:
+        return "+avx512f" in _codegen().magic_tuple()[2]
 
 
 @cache
