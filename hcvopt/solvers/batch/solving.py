@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 SOLVERS = ("sweep", "collocation")
 # So many rows are solved first, to foresee the work of the others.
-_PILOT = 256
+_PILOT, _BAND = 256, 128
 # A finer mesh is as much work as so many passes on the coarser ones.
 _PASSES_A_LEVEL = 3
 
@@ -54,15 +54,20 @@ def _in_order_of_work(
 ) -> None:
     """Lanes wait for their slowest, so put rows side by side that look alike in their work.
 
-    A linear fit to the first few foresees it. No answer depends on the order.
+    A linear fit to the first few foresees it. Within each band of it, rows go by the error that
+    their coarsest mesh is foreseen to have. No answer depends on the order.
     """
     if len(members) >= 3 * _PILOT:
         first, members = members[:_PILOT], members[_PILOT:]
-        work, known = solve(first), numbers[first]
+        signs, known = np.nan_to_num(solve(first), posinf=0, neginf=0), numbers[first]
         spreads = np.ptp(known, axis=0) + 1e-300
         scaled = np.nan_to_num((known - known.mean(axis=0)) / spreads, posinf=0, neginf=0)
-        slopes = np.linalg.lstsq(scaled, work - work.mean(), rcond=1e-8)[0] / spreads
-        members = members[np.einsum("ij,j", numbers, slopes)[members].argsort()]
+        slopes = np.linalg.lstsq(scaled, signs, rcond=1e-8)[0].T / spreads
+        work, roughness = (np.einsum("ij,j", numbers, own)[members] for own in slopes)
+        bands = np.empty(len(members), np.int16)
+        bands[work.argsort()] = np.arange(len(members)) // _BAND
+        order = roughness.argsort()
+        members = members[order[bands[order].argsort(kind="stable")]]
     solve(members)
 
 
@@ -141,7 +146,7 @@ class SolveJob(NamedTuple):
         found: Solved,
         members: np.ndarray,
     ) -> np.ndarray:
-        """Fill in what is `found` for these members, and return the work that each took."""
+        """Fill in what is `found` for these members, and return their work and roughness."""
         sequence, values, sign = sequence_for(core, options), rows.take(members, 0), core.graph.sign
         sweeper, count = sequence.fine if self.gradient else sequence.plain, len(values)
         results = np.empty((count, sweeper.columns))
@@ -160,7 +165,8 @@ class SolveJob(NamedTuple):
             own = settled_at(self.problem.with_values(**changes.of_row(i)), rows[i])
             level = LevelOptimum(core_of(own), sequence, results[at], policies[at]).trimmed()
             found.solutions[i] = Solution.of(own, self.options, level.optimum())
-        return results[:, PASSES] + _PASSES_A_LEVEL * results[:, LEVEL]
+        work = results[:, PASSES] + _PASSES_A_LEVEL * results[:, LEVEL]
+        return np.column_stack([work, np.log2(results[:, ERROR]) + 4 * results[:, LEVEL]])
 
     def _singly(
         self, values: dict[str, float], row: np.ndarray, sequence_tried: bool, found: Solved, i: int
