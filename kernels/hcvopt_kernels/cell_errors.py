@@ -18,8 +18,6 @@ MOST_SURPRISE = 10.0
 REPLAY_SHARE = 0.01
 # A cost that cancels is measured against these shares of its terms, or of the initial guess's.
 OF_GROSS_COST, OF_GUESS = 1e-5, 1e-6
-# A solve that keeps an earlier one's sizes must stay within this factor of them.
-ALIKE = 100
 # No estimate claims less than a double's rounding.
 LEAST_ERROR = 1e-15
 

@@ -98,7 +98,9 @@ class SolveJob(NamedTuple):
         from hcvopt.solvers.sweep.newton.scenarios import rounds_for
 
         core, options = lowered(self.problem, self.options)
-        return rounds_for(core, options) if suits_rounds(core, options) else None
+        with suppress(SolveError):  # Each row then meets it again, singly.
+            return rounds_for(core, options) if suits_rounds(core, options) else None
+        return None
 
     def holds_lock(self, changes: Changes) -> bool:
         """Whether rows are likely to be solved singly, which threads could not share."""

@@ -6,21 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels, with_quarters
 from hcvopt.solvers.simulation.integrate import breakdown, integrate, plan_segments, scenario_rows
 from hcvopt.solvers.trajectories.curve import Curve
+from hcvopt.solvers.trajectories.instance import constraints_of, instance_of
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import can_be_missed, rows_of
-from hcvopt.solvers.trajectories.sampling import arguments, sides_of
+from hcvopt_kernels.guess import cheapest_of_nearest, choose
 
 # A guess needs few digits, and keeps at most so many of the integrator's steps.
-_TOL, _TRAIL = 1e-5, 4096
-# Policies whose violation is within this factor of the least compete on cost.
-_NEARLY_AS_FEASIBLE = 1.5
-# An objective may cancel to nothing. Its size is at least this share of its running part's peak.
-_LEAST_SIZE = 0.01
+GUESS_TOL, _TRAIL = 1e-5, 4096
 # The search for a free horizon takes its lower end as no less than this share of the upper.
 _SHORTEST_GUESS = 0.01
 # A decision with wide bounds is tried at the powers of this, up to about 1e15.
@@ -32,7 +30,8 @@ _CELLS_PER_STEP, _FEWEST_CELLS = 0.6, 20
 # The share of those cells that is spread evenly, as the optimum may be busy where the guess is not.
 _EVEN_SHARE = 0.4
 # A model is stiff, for the solvers, if stability would ask for a mesh of so many more steps.
-_STIFF_AHEAD = 3000
+GUESS_STIFF_AHEAD = 3000
+_choose = array_kernel(choose, "the solver")
 
 
 class InitialGuess(NamedTuple):
@@ -87,7 +86,7 @@ def initial_guess(core: Core, start: Curve | None) -> InitialGuess:
         raise failure or AssertionError
     violations, costs = np.array([(guess.violation, guess.cost) for guess in guesses]).T
     peaks = np.fmax.reduce([guess.peaks for guess in guesses])
-    best = guesses[_best(violations, costs)]
+    best = guesses[cheapest_of_nearest(violations, costs)]
     for place in np.flatnonzero(np.diff(core.decision_bounds, axis=0)[0] > _STRIDE**2).tolist():
         best = _of_right_magnitude(core, best, place)
     size = best.size or max(guess.size for guess in guesses)
@@ -122,12 +121,6 @@ def _if_better(core: Core, decisions: np.ndarray, guess: InitialGuess) -> Initia
     return None
 
 
-def _best(violations: np.ndarray, costs: np.ndarray) -> int:
-    """The cheapest of those that come nearest to meeting the constraints."""
-    nearest = violations <= _NEARLY_AS_FEASIBLE * violations.min()
-    return int(np.where(nearest & ~np.isnan(costs), costs, np.inf).argmin())
-
-
 def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     values, n = core.values, len(core.states)
     start = start and start.stretched(values[-1])
@@ -136,69 +129,23 @@ def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     )
     plan, rows = plan_segments(core, start), scenario_rows(core, levels)
     trail_size = _TRAIL + 2 * len(plan.segments)
-    runs = integrate(core, plan, rows, _TOL, trail=trail_size, stiff_ahead=_STIFF_AHEAD)
-    sound = runs.status == 0
-    if not sound.any():
+    runs = integrate(core, plan, rows, GUESS_TOL, trail=trail_size, stiff_ahead=GUESS_STIFF_AHEAD)
+    if runs.status.all():
         ends, best = np.array([0.0, values[-1]]), int(runs.endings[:, -2].argmax())
         flat = Curve.constant(ends, values[:n]), Curve.constant(ends, levels[best])
         failure = breakdown(core, plan, rows[best], runs.endings[best])
         return InitialGuess(*flat, np.nan, 0.0, np.abs(values[:n]), False, failure, core.decisions)
 
-    trails = runs.trails[:, : int(runs.steps[sound].max())]
-    excesses = np.where(sound, 0.0, np.inf)
-    if can_be_missed(core.graph) and start is None:
-        excesses[sound] = _excesses(core, trails[sound], levels[sound])
-    best = _best(excesses, core.graph.sign * runs.objective)
-    trail = trails[best][trails[best, :, -1] < values[-1]]
-    times = np.concatenate([[0.0], trail[:, -1], values[-1:]])
-    states = Curve.linear(times, np.vstack([values[:n], trail[:, :n], runs.endings[best, :n]]))
-    running = np.fmax.reduce(np.abs(trails[..., n]), axis=1)
-    sizes = np.fmax(np.abs(runs.objective), _LEAST_SIZE * running)
-    sizes = sizes[[best, *np.flatnonzero(sound)]]
-    peaks = np.fmax.reduce(np.abs(trails[sound, :, :n]), axis=(0, 1))
-    return InitialGuess(
-        states,
-        start or Curve.constant(times[[0, -1]], levels[best]),
-        float(core.graph.sign * runs.objective[best]),
-        float(sizes[(sizes > 0).argmax()]),
-        np.fmax(peaks, np.abs(values[:n])),
-        bool(runs.implicit[best]),
-        None,
-        core.decisions,
-        float(excesses[best]),
+    graph, judged = (
+        core.graph,
+        levels if can_be_missed(core.graph) and start is None else levels[:0],
     )
-
-
-def _excesses(core: Core, trails: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Roughly how far each constant policy misses the constraints, in all, relative to size."""
-    # A trail ends in NaN, which stands for its last step again.
-    steps = np.minimum(np.arange(trails.shape[1]), np.isfinite(trails[..., -1]).sum(1)[:, None] - 1)
-    trails = trails[np.arange(len(levels))[:, None], steps]
-    times, total, rows = trails[..., -1], np.zeros(len(levels)), rows_of(core)
-    with np.errstate(all="ignore"):
-        given = arguments(core, times, trails[..., :-2], levels[:, None])
-        lefts, rights = sides_of(core.graph)(*given)
-        for i, constraint in enumerate(core.graph.constraints):
-            left, right = lefts[..., i], rights[..., i]
-            own = rows.constraint == i
-            if constraint.kind == "integral":
-                left = np.cumsum(left * np.diff(times, prepend=0), axis=1)
-            size = (np.abs(left) + np.abs(right)).max()
-            if constraint.per_period:
-                left = np.diff(_at(rows.end[own], times, left), prepend=0)
-                right, size = right[:, -1:], size / own.sum()
-            elif constraint.time is not None:
-                left, right = (_at(rows.end[own], times, side) for side in (left, right))
-            elif constraint.kind != "path":
-                left, right = left[:, -1:], right[:, -1:]
-            excess = constraint.direction * (left - right) / size
-            total += np.fmax((np.abs(excess) if constraint.equality else excess).max(axis=1), 0.0)
-    return total
-
-
-def _at(dates: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each policy's values (policies, steps) at these dates."""
-    return np.array([np.interp(dates, *pair) for pair in zip(times, values, strict=True)])
+    given = constraints_of(graph), instance_of(core), judged, runs.trails, runs.endings, graph.sign
+    best, states, size, peaks, violation = _choose(*given)
+    controls = start or Curve.constant(np.array([0.0, values[-1]]), levels[best])
+    cost, stiff = float(graph.sign * runs.objective[best]), bool(runs.implicit[best])
+    facts = cost, size, peaks, stiff, None, core.decisions, violation
+    return InitialGuess(Curve(*states), controls, *facts)
 
 
 def another_guess(core: Core, initial: InitialGuess, tries: int) -> InitialGuess:

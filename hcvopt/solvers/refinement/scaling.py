@@ -5,19 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.model.core import Core
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
+from hcvopt.solvers.trajectories.instance import instance_of
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt.solvers.trajectories.rows import rows_of
 from hcvopt.solvers.trajectories.sampling import arguments, effects_and_sides, rates_of
 from hcvopt_kernels.cell_errors import AT_REST
+from hcvopt_kernels.scales import FAR_WIDER, NOTHING, sizes_of
 
-# The shares of the horizon at which a guess is sampled.
-_TIMES = np.linspace(0.01, 0.99, 12)
-# A state below this share of the largest is zero, and takes that one's size.
-_NOTHING = 1e-12
-# A range, or a left side, sets a size unless it is so many times the size that is at work.
-_FAR_WIDER = 1e3
 # Scaled compartments stay above this, which fences off false solutions and no true one.
 _FLOOR = -0.1
 # Compartments are recognised at so many random points, with the controls no larger than this.
@@ -26,6 +22,7 @@ _SAMPLES, _LARGEST_CONTROL = 16, 1e9
 _SKEW = 4
 # The states of a large model are emptied in so many groups, or the test would take their square.
 _GROUPS = 16
+_sizes_of = array_kernel(sizes_of, "the solver")
 
 
 class Scales(NamedTuple):
@@ -40,45 +37,18 @@ class Scales(NamedTuple):
 
 
 def scales_for(core: Core, guess: Path, initial: InitialGuess, cost: float) -> Scales:
-    core = core.with_decisions(guess.decisions)
-    graph, (low, high), horizon = core.graph, core.bounds, guess.horizon
-    peaks = np.abs(guess.states.coefficients.sum(axis=1)).max(axis=0)
-    peaks = np.maximum(peaks, np.abs(guess.states.coefficients[0, 0]))
-    # A state that this guess leaves at rest may still be moved by another policy.
-    states = np.where(peaks > AT_REST * initial.peaks, peaks, initial.peaks)
-    states = np.where(states > _NOTHING * states.max(), states, states.max() or 1.0)
-
-    times = _TIMES * horizon
-    levels = guess.controls(times).clip(low, high)
-    (found,) = effects_and_sides(graph)(*arguments(core, times, guess.states(times), levels))
-    found = np.abs(found).max(axis=0, where=np.isfinite(found), initial=0.0)
-    count = len(graph.constraints)
-    effects, (left, right) = (
-        found[: len(found) - 2 * count],
-        found[len(found) - 2 * count :].reshape(2, count),
-    )
-    # The level that would move some state by its own size over the horizon.
-    natural = 1 / (horizon * (effects.reshape(len(low), len(states)) / states).max(axis=1))
-    natural = np.maximum(np.where(natural < np.inf, natural, 1.0), np.abs(levels).max(axis=0))
-    controls = units_within(low, high, natural)
-    if len(decisions := guess.decisions):
-        decisions = np.maximum(np.abs(decisions), np.abs(initial.decisions))
-        decisions = units_within(
-            *core.decision_bounds, np.where(decisions > _NOTHING, decisions, 1.0)
-        )
-
-    if integrals := len(graph.of_kind("integral")):
-        rows, lengths = rows_of(core, horizon), np.zeros(count)
-        np.maximum.at(lengths, rows.constraint, rows.end - rows.start)
-        left[:integrals] *= lengths[:integrals]
-    constraints = np.maximum(np.where(right > 0, right, left), left / _FAR_WIDER)
-    constraints = np.where(constraints > 0, constraints, 1.0)
-    return Scales(states, controls, horizon, cost, constraints, decisions)
+    core, decisions = core.with_decisions(guess.decisions), guess.decisions
+    given = effects_and_sides(core.graph).formulas, instance_of(core, guess.horizon)
+    states, controls, constraints = _sizes_of(*given, guess.states, guess.controls, initial.peaks)
+    if len(decisions):
+        natural = np.maximum(np.abs(decisions), np.abs(initial.decisions))
+        decisions = units_within(*core.decision_bounds, np.where(natural > NOTHING, natural, 1.0))
+    return Scales(states, controls, guess.horizon, cost, constraints, decisions)
 
 
 def units_within(low: np.ndarray, high: np.ndarray, natural: np.ndarray) -> np.ndarray:
     """Each range, or the `natural` size where the range is empty or far wider."""
-    return np.where((high > low) & (high - low < _FAR_WIDER * natural), high - low, natural)
+    return np.where((high > low) & (high - low < FAR_WIDER * natural), high - low, natural)
 
 
 def state_floors(core: Core, initial: InitialGuess) -> np.ndarray:

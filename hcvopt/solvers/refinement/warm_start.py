@@ -9,10 +9,11 @@ from hcvopt.solvers.refinement.method import MethodClass
 from hcvopt.solvers.trajectories.mesh import required_edges
 from hcvopt.solvers.trajectories.optimum import Optimum
 from hcvopt.solvers.trajectories.options import Allowance, Options, is_limit
-from hcvopt_kernels.cell_errors import ALIKE
 
 # Under other values, the earlier optimum is taken to be this far from the new, relatively.
 _DOUBT = 1e-3
+# The earlier sizes are kept, so the objective's must stay within this factor of what it was.
+_ALIKE = 100
 # No cell is ever removed, so a chain of starts ends when it has multiplied them by this.
 _MOST_GROWTH = 3
 
@@ -35,7 +36,7 @@ def resumed(
         if is_limit(error):
             raise
         return None
-    return found if 1 / ALIKE < refinement.answer.size / size < ALIKE else None
+    return found if 1 / _ALIKE < refinement.answer.size / size < _ALIKE else None
 
 
 def _fits(core: Core, options: Options, earlier: Refinement) -> bool:

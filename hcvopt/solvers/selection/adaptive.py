@@ -43,8 +43,15 @@ MANY_STATES, VERY_MANY_STATES = 40, 120
 _PASSES_AT_KINKS = 500
 
 # What a first solve will need, in two shares that take about as long to compile.
-_AUDIT = "audit.audit", "violations.violation_of", "cell_errors.cell_errors"
-_MARKING = "simulate", "marking.pieces_for", "violations.misses_of", "piecewise.parabolas"
+_AUDIT = "audit.audit", "violations.violation_of", "guess.choose", "scales.sizes_of"
+_MARKING = (
+    "simulate",
+    "marking.pieces_for",
+    "violations.misses_of",
+    "cell_errors.cell_errors",
+    "marking.top_up",
+    "piecewise.parabolas",
+)
 _NEWTON = ("newton_solve.solve_on", *_AUDIT), ("interior point", *_MARKING)
 
 Solver = Callable[[Core, Options, Curve | None, Allowance], Optimum]
@@ -89,7 +96,7 @@ def suits_rounds(core: Core, options: Options) -> bool:
     """Whether scenarios may be refined in a kernel, which takes none of the unusual steps.
 
     It restates nothing, and seeks no other minimum of H. Free controls that switch have local
-    optima close together, of which a start from another scenario would often find another.
+    optima close together, of which another scenario's first mesh would often find another.
     """
     if options.method == "collocation" or core.graph.decisions or core.horizon_range:
         return False

@@ -12,6 +12,7 @@ from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.timeline import timeline
+from hcvopt_kernels.integrating import Integrator
 from hcvopt_kernels.layout import SIMULATION, Status, workspace_rows
 from hcvopt_kernels.piecewise import parabolas
 
@@ -131,11 +132,13 @@ def _compiled(graph: Graph, width: int, scheduled: bool) -> tuple[np.ndarray, in
     return model, width * workspace_rows(model[0])
 
 
-def scheduled_integrator(graph: Graph) -> tuple[int, int, np.ndarray, int]:
-    """For another kernel to call: the entry, the model, settings to fill in, and its workspace."""
-    (model, space), settings = _compiled(graph, 1, True), np.zeros(1, SIMULATION)
-    settings["max_steps"], settings["stiff_ahead"] = MAX_STEPS, _STIFF_AHEAD
-    return entry_address("simulate", 1), address(model), settings.view(np.int64), space
+def integrator_for(
+    graph: Graph, scheduled: bool, tol: float, stiff_ahead: int = _STIFF_AHEAD
+) -> Integrator:
+    """For a kernel on arrays to call."""
+    (model, space), settings = _compiled(graph, 1, scheduled), np.zeros(1, SIMULATION)
+    settings[["max_steps", "tol", "stiff_ahead"]] = MAX_STEPS, tol, stiff_ahead
+    return Integrator(entry_address("simulate", 1), address(model), settings.view(np.int64), space)
 
 
 def integrate(

@@ -42,7 +42,7 @@ def sides_of(graph: Graph) -> Vectorised:
 
 
 @per_graph
-def effects_and_sides(graph: Graph) -> Pointwise:
+def effects_and_sides(graph: Graph) -> Vectorised:
     """In one array: how each control moves the rates, then the lefts, then the rights."""
     return _of_point(graph, ca.vertcat(ca.vec(ca.jacobian(graph.rates, graph.u)), *_sides(graph)))
 

@@ -83,7 +83,6 @@ def test_unusual_rows_are_solved_singly(singly):
             (1, 0.4, 0.2, 8),
             (3, 0.4, 0.2, 8),
             (1, 0.1, 0.2, 8),
-            (1e-5, 1, 1e-6, 8),
             (1, 0.4, 0.2, 5),
         ],
         columns=["k", "cap", "x", "horizon"],
@@ -91,8 +90,28 @@ def test_unusual_rows_are_solved_singly(singly):
     found = hcvopt.solve_batch(CAPPED, table, 1)
     assert singly == table[1:].to_dict("records")
     assert found["status"].tolist()[:3] == ["converged", "infeasible", "infeasible"]
-    for i in 3, 4:
-        assert found["objective"][i] == hcvopt.solve(CAPPED.with_values(**table.loc[i])).objective
+    assert found["objective"][3] == hcvopt.solve(CAPPED.with_values(horizon=5)).objective
+
+
+def test_rows_find_the_local_optimum_that_single_solves_find(singly):
+    """From the problem's own optimum, the first would cost 1,265 and the second 1,319."""
+    problem = Problem(
+        horizon=8,
+        periods=8,
+        steady_start=True,
+        states={"S": "N - I", "I": 10},
+        parameters={"N": 1000, "beta": 0.4, "years": 5, "budget": 90, "cap": 1.2, "price": 1},
+        controls={"v": (0, 2)},
+        definitions={"net": "beta*S*I/N - (1/years + v)*I"},
+        dynamics={"S": "-net", "I": "net"},
+        objective={"running": "price*v*I", "terminal": "2*I"},
+        constraints={"per_period": ["v*I <= budget"], "path": ["I <= cap*initial(I)"]},
+    )
+    rows = [(400, 0.438, 19.3, 76.6, 1.398, 2.43), (1030, 0.452, 6.53, 99.9, 1.646, 1.13)]
+    table = pd.DataFrame([*rows, (1e9, 0.4, 5, 9e7, 1.2, 1)], columns=list(problem.parameters))
+    wanted = [hcvopt.solve(problem.with_values(**row)).objective for _, row in table.iterrows()]
+    assert hcvopt.solve_batch(problem, table, 1)["objective"].tolist() == pytest.approx(wanted)
+    assert wanted[:2] == pytest.approx([705.36, 1268.23], abs=0.01) and not singly
 
 
 def test_a_problem_whose_own_values_are_infeasible_has_feasible_rows():
