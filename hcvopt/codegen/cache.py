@@ -26,7 +26,7 @@ on_compile: list[Callable[[str], None]] = []
 A_MODEL = "this model"
 KERNELS = Path(hcvopt_kernels.__file__).parent
 
-_IMPORT = re.compile(rb"^from hcvopt_kernels\.(\w+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from hcvopt_kernels\.?([\w.]*) import (\w*)", re.MULTILINE)
 _lock = threading.RLock()
 _announced: set[str] = set()
 # Addresses by key, each with the library that keeps its code alive.
@@ -111,9 +111,18 @@ def _toolchain() -> str:
 @cache
 def _digest(source: Path) -> str:
     """Of a file and of the kernels' files that it imports, however indirectly."""
-    text = source.read_bytes()
-    imported = [_digest(KERNELS / f"{name.decode()}.py") for name in _IMPORT.findall(text)]
-    return hashlib.sha256(text + repr(imported).encode()).hexdigest()
+    text = source.read_text("utf-8")
+    # What is imported from a folder is a file in it.
+    files = [
+        (source_of(module), source_of(f"{module}.{name}")) for module, name in _IMPORT.findall(text)
+    ]
+    imported = [_digest(own if own.is_file() else inner) for own, inner in files]
+    return hashlib.sha256((text + repr(imported)).encode()).hexdigest()
+
+
+def source_of(module: str) -> Path:
+    """The file of one of the kernels' modules."""
+    return KERNELS.joinpath(*module.split(".")).with_suffix(".py")
 
 
 def _checksum(path: Path, body: bytes) -> bytes:

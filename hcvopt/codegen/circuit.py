@@ -1,7 +1,7 @@
 """Fold CasADi expressions into a circuit: tables of weighted sums and functions.
 
 Parameters enter as numbers. Every chain of sums and constant factors becomes one gate, and
-whatever a zero switches off is dropped. hcvopt_kernels.circuit_layout describes the tables.
+whatever a zero switches off is dropped. hcvopt_kernels.reduced.layout describes the tables.
 """
 
 import math
@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from hcvopt.codegen.entries import address
-from hcvopt_kernels.circuit_layout import BY_AA, BY_AB, BY_BB, CIRCUIT, PARTIALS, Gate
+from hcvopt_kernels.reduced.layout import BY_AA, BY_AB, BY_BB, CIRCUIT, PARTIALS, Gate
 
 _OPERATIONS = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
 # A sum of more terms than this, if it is read twice, is cheaper as a gate than written out.

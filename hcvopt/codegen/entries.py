@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hcvopt.codegen.array_kernels import array_entry, origin_of
-from hcvopt.codegen.cache import KERNELS, compiled, directory, is_compiled
+from hcvopt.codegen.cache import compiled, directory, is_compiled, source_of
 from hcvopt.codegen.instructions import interpreter
-from hcvopt_kernels.circuit_layout import CIRCUIT, RUN
-from hcvopt_kernels.fit_layout import DESCENT, OBSERVATION, OBSERVED, SCORING
+from hcvopt_kernels.fits.layout import DESCENT, OBSERVATION, OBSERVED, SCORING
 from hcvopt_kernels.layout import MESH, MODEL, SIMULATION, SWEEP
-from hcvopt_kernels.newton_layout import NEWTON, SEARCH, WIDTH
+from hcvopt_kernels.newton.layout import NEWTON, SEARCH, WIDTH
+from hcvopt_kernels.reduced.layout import CIRCUIT, RUN
 
 # Scenarios in a batch run side by side, enough to hide the latency of two AVX-512 registers.
 LANES = 16
@@ -41,25 +41,41 @@ class _Entry(NamedTuple):
 
 _OBSERVED = OBSERVED, OBSERVATION
 _ENTRIES = {
-    "sweep": _Entry("the sweep", "sweep", "run", (MODEL, SWEEP), 1, 6),
-    "probes": _Entry("the search for lower minima", "probes", "run", (MODEL, MESH, SWEEP), 2, 0),
-    "evaluate": _Entry("the RK4 passes", "rk4", "evaluate", (MODEL, MESH), 1, 8),
-    "trace": _Entry("the sweep's curves", "curves", "trace", (MODEL, MESH), 1, 3),
-    "simulate": _Entry("the integrator", "tsit5", "run", (MODEL, SIMULATION), 1, 4),
-    "observe": _Entry("the integrator for fits", "observation", "explicitly", _OBSERVED, 1, 4),
-    "observe stiff": _Entry("the stiff integrator", "observation", "implicitly", _OBSERVED, 1, 4),
-    "score": _Entry("the likelihood", "scoring", "score", (SCORING,), 0, 2),
-    "marquardt": _Entry("Marquardt's step", "marquardt", "advance", (DESCENT,), 1, 1),
-    "forward": _Entry("large models' simulation", "shooting", "forward", (CIRCUIT, RUN), 1, 3),
-    "backward": _Entry("large models' adjoints", "shooting", "backward", (CIRCUIT, RUN), 1, 3),
-    "tangents": _Entry("large models' tangents", "shooting", "tangents", (CIRCUIT, RUN), 6, 4),
+    "sweep": _Entry("the sweep", "first_order.sweep", "run", (MODEL, SWEEP), 1, 6),
+    "probes": _Entry(
+        "the search for lower minima", "first_order.probes", "run", (MODEL, MESH, SWEEP), 2, 0
+    ),
+    "evaluate": _Entry("the RK4 passes", "first_order.rk4", "evaluate", (MODEL, MESH), 1, 8),
+    "trace": _Entry("the sweep's curves", "first_order.curves", "trace", (MODEL, MESH), 1, 3),
+    "simulate": _Entry("the integrator", "simulation.tsit5", "run", (MODEL, SIMULATION), 1, 4),
+    "observe": _Entry("the integrator for fits", "fits.observation", "explicitly", _OBSERVED, 1, 4),
+    "observe stiff": _Entry(
+        "the stiff integrator", "fits.observation", "implicitly", _OBSERVED, 1, 4
+    ),
+    "score": _Entry("the likelihood", "fits.scoring", "score", (SCORING,), 0, 2),
+    "marquardt": _Entry("Marquardt's step", "fits.marquardt", "advance", (DESCENT,), 1, 1),
+    "forward": _Entry(
+        "large models' simulation", "reduced.shooting", "forward", (CIRCUIT, RUN), 1, 3
+    ),
+    "backward": _Entry(
+        "large models' adjoints", "reduced.shooting", "backward", (CIRCUIT, RUN), 1, 3
+    ),
+    "tangents": _Entry(
+        "large models' tangents", "reduced.shooting", "tangents", (CIRCUIT, RUN), 6, 4
+    ),
     "interior point": _Entry(
-        "Newton's sweep", "interior_point", "run", (NEWTON, SEARCH), 1, 1, WIDTH
+        "Newton's sweep", "newton.interior_point", "run", (NEWTON, SEARCH), 1, 1, WIDTH
     ),
 }
 # What a first solve goes on to need. They compile sooner than the sweep, so the wait is short.
 _COMPANIONS = {
-    ("sweep", 1): ("trace", "simulate", "tables.tabulate", "tables.mark_jumps", "interpreter")
+    ("sweep", 1): (
+        "trace",
+        "simulate",
+        "refinement.tables.tabulate",
+        "refinement.tables.mark_jumps",
+        "interpreter",
+    )
 }
 _PATIENCE = 5.0
 
@@ -75,7 +91,7 @@ def compile_ahead(kernel: str, what: str = "") -> None:
 
 
 def _function_named(kernel: str) -> Any:
-    module, function = kernel.split(".")
+    module, function = kernel.rsplit(".", 1)
     return getattr(import_module(f"hcvopt_kernels.{module}"), function)
 
 
@@ -138,7 +154,7 @@ def entry(kernel: str, width: int) -> Callable[..., None]:
 @cache
 def entry_address(kernel: str, width: int) -> int:
     own = _ENTRIES[kernel]
-    what, source = own.what + f" in {width} lanes" * (width > 1), KERNELS / f"{own.module}.py"
+    what, source = own.what + f" in {width} lanes" * (width > 1), source_of(own.module)
 
     def build(name: str) -> Any:
         with _compiling_apart(_COMPANIONS.get((kernel, width), ())):

@@ -1,4 +1,4 @@
-"""The routines of a model that is observed. See hcvopt_kernels.observation."""
+"""The routines of a model that is observed. See hcvopt_kernels.fits.observation."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from hcvopt.codegen.limits import with_limits
 from hcvopt.codegen.programs import compiled_routines, in_segment
 from hcvopt.codegen.tape import Routine
 from hcvopt.model.graph import Graph, per_graph
-from hcvopt_kernels.fit_layout import OBSERVED
+from hcvopt_kernels.fits.layout import OBSERVED
 
 # For each direction, the entries of the graph's `p` that it moves.
 Directions = tuple[tuple[int, ...], ...]

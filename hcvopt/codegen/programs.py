@@ -48,7 +48,7 @@ def in_segment(graph: Graph, time: ca.SX, horizon: ca.SX, levels: ca.SX) -> tupl
 
 
 def simulation_routines(graph: Graph, scheduled: bool) -> tuple[ca.SX, dict[str, Routine]]:
-    """The rates and the objective within one segment. See hcvopt_kernels.tsit5.
+    """The rates and the objective within one segment. See hcvopt_kernels.simulation.tsit5.
 
     A scenario's values hold a level for each control, which is all there is unless `scheduled`.
     """

@@ -1,4 +1,4 @@
-"""The routines of the RK4 passes, derived from a problem's graph. See hcvopt_kernels.rk4."""
+"""The routines of the RK4 passes, from a problem's graph. See hcvopt_kernels.first_order.rk4."""
 
 import casadi as ca
 import numpy as np

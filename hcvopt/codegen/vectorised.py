@@ -12,7 +12,7 @@ from hcvopt.codegen.entries import address
 from hcvopt.codegen.instructions import interpreter, table_of
 from hcvopt.model.pointwise import SYMBOLIC_LOCK, Pointwise
 from hcvopt_kernels.arrays import TABLE_LANES
-from hcvopt_kernels.instance import Formulas
+from hcvopt_kernels.refinement.instance import Formulas
 
 # Reading an instruction takes as long as CasADi needs to run it at thousands of points.
 _MOST_INSTRUCTIONS = 20_000

@@ -6,7 +6,7 @@ import numpy as np
 
 from hcvopt.codegen.entries import LANES, address, entry, workspace
 from hcvopt.evidence.likelihood import Likelihood
-from hcvopt_kernels.fit_layout import DAMPING, DESCENT, FALL, GOING, NOTES
+from hcvopt_kernels.fits.layout import DAMPING, DESCENT, FALL, GOING, NOTES
 
 # The error of a cost, for each observation, in tolerances of the integration.
 _NOISE = 10.0

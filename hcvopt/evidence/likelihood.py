@@ -10,7 +10,7 @@ from hcvopt.evidence.data import Observations
 from hcvopt.evidence.noise import Noise
 from hcvopt.evidence.prediction import Predictor
 from hcvopt.evidence.unknowns import Range
-from hcvopt_kernels.fit_layout import GOING, SCORING
+from hcvopt_kernels.fits.layout import GOING, SCORING
 
 # A normal spread counts as at least so many tolerances, lest the integration's errors be fitted.
 _BLUR = 30.0
@@ -99,7 +99,7 @@ class Likelihood:
         return self.misfit(points, self.predict(points, tol), tol) + self.surprise(points)
 
     def expander(self, points: np.ndarray, notes: np.ndarray, tol: float) -> Callable[[], None]:
-        """What completes these points, laid out as in hcvopt_kernels.fit_layout, at each call.
+        """What completes these points, laid out as in hcvopt_kernels.fits.layout, at each call.
 
         It reads the arrays anew each time, and skips the descents that the `notes` have stopped.
         """

@@ -1,4 +1,4 @@
-"""The five kinds of noise. hcvopt_kernels.scoring has the part of each cost that a fit changes.
+"""The five kinds of noise. hcvopt_kernels.fits.scoring has the part of a cost that a fit changes.
 
 Means are (..., observations), and points (..., unknowns).
 """
@@ -13,7 +13,7 @@ from scipy.special import gammaln, xlogy
 from hcvopt.errors import ProblemError, suggestion
 from hcvopt.evidence.data import Observations
 from hcvopt.evidence.unknowns import Range
-from hcvopt_kernels.fit_layout import TINY, Kind
+from hcvopt_kernels.fits.layout import TINY, Kind
 
 # A count's mean or a probability may leave its range by this much, as an error of integration.
 _SLACK = 1e-3
@@ -27,7 +27,7 @@ class Noise:
     spread_name: ClassVar[str] = ""
     # The range of a spread that has no closed form. It is the unknown numbered `own`.
     searched: Range | None = None
-    # For the kernel, as hcvopt_kernels.fit_layout describes them.
+    # For the kernel, as hcvopt_kernels.fits.layout describes them.
     targets: np.ndarray
     scales: np.ndarray | float = 1.0
     constant = 0.0

@@ -17,7 +17,7 @@ from hcvopt.solvers.simulation.integrate import plan_segments
 from hcvopt.solvers.trajectories.curve import Curve, merged, subdivided
 from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.timeline import timeline
-from hcvopt_kernels.fit_layout import OBSERVATION
+from hcvopt_kernels.fits.layout import OBSERVATION
 from hcvopt_kernels.layout import Status
 
 # A lane carries all the tangents unless they would have more entries than this. Then it carries

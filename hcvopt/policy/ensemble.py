@@ -25,8 +25,8 @@ from hcvopt.solvers.sweep.discretisation import OVERWHELMING_PRICE, Discretisati
 from hcvopt.solvers.sweep.mesh_sequence import graded, halvings
 from hcvopt.solvers.trajectories.curve import Curve, merged, points_in
 from hcvopt.solvers.trajectories.mesh import Mesh, mesh_on, required_edges
-from hcvopt_kernels.halving import SETTLED, second_order_error
-from hcvopt_kernels.multipliers import (
+from hcvopt_kernels.first_order.halving import SETTLED, second_order_error
+from hcvopt_kernels.first_order.multipliers import (
     FIRMER,
     FIRMEST,
     MAX_ROUNDS,

@@ -84,17 +84,18 @@ def test_numba_switched_off_is_named(monkeypatch):
         hcvopt.simulate(hcvopt.Problem(horizon=1, states={"off": 1}, dynamics={"off": "-off"}))
 
 
-def test_a_key_follows_the_files_that_a_kernel_imports_and_no_others(tmp_path, monkeypatch):
+@pytest.mark.parametrize("used", ["compiler", "simulation.extrapolation"])
+def test_a_key_follows_the_files_that_a_kernel_imports_and_no_others(used, tmp_path, monkeypatch):
     def digest():
         cache._digest.cache_clear()
-        return cache._digest(tmp_path / "sweep.py")
+        return cache._digest(cache.source_of("fits.observation"))
 
     shutil.copytree(cache.KERNELS, tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr(cache, "KERNELS", tmp_path)
     before = digest()
-    (tmp_path / "tsit5.py").write_text("")
+    cache.source_of("first_order.sweep").write_text("")
     assert digest() == before
-    (tmp_path / "compiler.py").write_text("")
+    cache.source_of(used).write_text("")
     assert digest() != before
 
 

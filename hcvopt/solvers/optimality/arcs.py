@@ -7,7 +7,14 @@ from hcvopt.solvers.optimality.error_estimate import path_violation
 from hcvopt.solvers.optimality.hamiltonian import Along, is_flat, shape_of
 from hcvopt.solvers.trajectories.curve import GAUSS
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.marking import INTERIOR, LOWER, ON_BOUND, SINGULAR, SWITCH_WIDTH, UPPER
+from hcvopt_kernels.refinement.marking import (
+    INTERIOR,
+    LOWER,
+    ON_BOUND,
+    SINGULAR,
+    SWITCH_WIDTH,
+    UPPER,
+)
 
 KINDS = ("lower", "upper", "interior", "singular")
 # No wider than this, an arc or a cell is a switch's, whatever rounding did to its edges.

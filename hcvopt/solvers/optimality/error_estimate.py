@@ -20,9 +20,9 @@ from hcvopt.solvers.optimality.probes import best_probe
 from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, Curve
 from hcvopt.solvers.trajectories.instance import constraints_of, instance_of
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels import audit as kernels
-from hcvopt_kernels.audit import ACCUMULATING, LEAST_PEAK, TINY, Audit, Auditor
-from hcvopt_kernels.violations import violation_of
+from hcvopt_kernels.refinement import audit as kernels
+from hcvopt_kernels.refinement.audit import ACCUMULATING, LEAST_PEAK, TINY, Audit, Auditor
+from hcvopt_kernels.refinement.violations import violation_of
 
 # Where path constraints are checked in each cell, at its ends and between any method's points.
 _BETWEEN = np.linspace(0, 1, 13)

@@ -63,7 +63,7 @@ def _planned(core: Core) -> Probes:
 
 
 def trials(core: Core, along: Along, respond: bool = True) -> Iterator[np.ndarray]:
-    """The controls to try at each point, as hcvopt_kernels.checks tries them."""
+    """The controls to try at each point, as hcvopt_kernels.first_order.checks tries them."""
     rules, descents = probes_of(core)
     for i, (factors, offsets) in enumerate(rules.swapaxes(1, 2)):
         trial = (along.controls * factors + offsets).clip(along.low, along.high)

@@ -10,7 +10,7 @@ from hcvopt.solvers.optimality.hamiltonian import Along
 from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.marking import INTERIOR
+from hcvopt_kernels.refinement.marking import INTERIOR
 
 # Interior arcs are redrawn on at least so many cells, which look smooth in a plot.
 _DISPLAY_CELLS = 200

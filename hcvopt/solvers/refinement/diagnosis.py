@@ -14,7 +14,7 @@ from hcvopt.solvers.simulation.replay import replay
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.options import Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.marking import PATH_SLACK
+from hcvopt_kernels.refinement.marking import PATH_SLACK
 
 # A cost so many times its natural size below zero has no floor.
 _BOTTOMLESS = 1e8

@@ -15,7 +15,7 @@ from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.instance import constraints_of, instance_of
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import can_be_missed, rows_of
-from hcvopt_kernels.guess import cheapest_of_nearest, choose
+from hcvopt_kernels.refinement.guess import cheapest_of_nearest, choose
 
 # A guess needs few digits, and keeps at most so many of the integrator's steps.
 GUESS_TOL, _TRAIL = 1e-5, 4096

@@ -29,7 +29,7 @@ from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, mesh_on, period_edge
 from hcvopt.solvers.trajectories.optimum import BarePath, Optimum, Source
 from hcvopt.solvers.trajectories.options import Allowance, Effort, Options, is_limit
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.marking import LOCAL_ORDER, MAX_PIECES, PATH_SLACK
+from hcvopt_kernels.refinement.marking import LOCAL_ORDER, MAX_PIECES, PATH_SLACK
 
 # Each round may cut a cell eightfold, so far fewer than these reach any tolerance.
 MAX_ROUNDS = 30

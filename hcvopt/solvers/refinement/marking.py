@@ -19,8 +19,8 @@ from hcvopt.solvers.trajectories.forcing import forcing
 from hcvopt.solvers.trajectories.instance import instance_of
 from hcvopt.solvers.trajectories.mesh import Mesh
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels import marking
-from hcvopt_kernels.cell_errors import (
+from hcvopt_kernels.refinement import marking
+from hcvopt_kernels.refinement.cell_errors import (
     AT_REST,
     LEAST_ERROR,
     MOST_SURPRISE,
@@ -31,7 +31,7 @@ from hcvopt_kernels.cell_errors import (
     faded_state,
     surprise,
 )
-from hcvopt_kernels.marking import PATH_SLACK
+from hcvopt_kernels.refinement.marking import PATH_SLACK
 
 # A replay that misses by this share of the objective shows an unstable model, and no mesh's fault.
 _UNSTABLE = 1.0

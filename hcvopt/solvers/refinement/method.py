@@ -10,7 +10,7 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.newton_layout import ORDER
+from hcvopt_kernels.newton.layout import ORDER
 
 
 class Method(Protocol):

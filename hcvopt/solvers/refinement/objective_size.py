@@ -10,7 +10,7 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.curve import ENDS, points_in
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
-from hcvopt_kernels.cell_errors import OF_GROSS_COST, OF_GUESS
+from hcvopt_kernels.refinement.cell_errors import OF_GROSS_COST, OF_GUESS
 
 # A guess has blown up if it costs so many times what a lapse of this share of the horizon does.
 _BLOWN_UP, _LAPSE = 100, 0.05

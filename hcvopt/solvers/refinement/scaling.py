@@ -11,8 +11,8 @@ from hcvopt.solvers.refinement.initial_guess import InitialGuess
 from hcvopt.solvers.trajectories.instance import instance_of
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments, effects_and_sides, rates_of
-from hcvopt_kernels.cell_errors import AT_REST
-from hcvopt_kernels.scales import FAR_WIDER, NOTHING, sizes_of
+from hcvopt_kernels.refinement.cell_errors import AT_REST
+from hcvopt_kernels.refinement.scales import FAR_WIDER, NOTHING, sizes_of
 
 # Scaled compartments stay above this, which fences off false solutions and no true one.
 _FLOOR = -0.1

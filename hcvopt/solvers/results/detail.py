@@ -8,7 +8,7 @@ import numpy as np
 from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.solvers.trajectories.curve import Curve, merged
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.tables import mark_jumps, tabulate
+from hcvopt_kernels.refinement.tables import mark_jumps, tabulate
 
 ROWS = 200
 _LEAST_JUMP = 1e-3  # of a control's peak, to get a row on each side

@@ -28,7 +28,7 @@ from hcvopt.solvers.trajectories.mesh import Stretch
 from hcvopt.solvers.trajectories.optimum import Optimum, Start
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.timeline import timeline
-from hcvopt_kernels.marking import PATH_SLACK
+from hcvopt_kernels.refinement.marking import PATH_SLACK
 
 # Cells cannot vanish, so a free horizon keeps this share of its span.
 _SHORTEST = 1e-6
@@ -43,16 +43,21 @@ MANY_STATES, VERY_MANY_STATES = 40, 120
 _PASSES_AT_KINKS = 500
 
 # What a first solve will need, in two shares that take about as long to compile.
-_AUDIT = "audit.audit", "violations.violation_of", "guess.choose", "scales.sizes_of"
+_AUDIT = (
+    "refinement.audit.audit",
+    "refinement.violations.violation_of",
+    "refinement.guess.choose",
+    "refinement.scales.sizes_of",
+)
 _MARKING = (
     "simulate",
-    "marking.pieces_for",
-    "violations.misses_of",
-    "cell_errors.cell_errors",
-    "marking.top_up",
-    "piecewise.parabolas",
+    "refinement.marking.pieces_for",
+    "refinement.violations.misses_of",
+    "refinement.cell_errors.cell_errors",
+    "refinement.marking.top_up",
+    "refinement.piecewise.parabolas",
 )
-_NEWTON = ("newton_solve.solve_on", *_AUDIT), ("interior point", *_MARKING)
+_NEWTON = ("newton.solve.solve_on", *_AUDIT), ("interior point", *_MARKING)
 
 Solver = Callable[[Core, Options, Curve | None, Allowance], Optimum]
 

@@ -26,7 +26,7 @@ from hcvopt.solvers.trajectories.optimum import BarePath, Optimum
 from hcvopt.solvers.trajectories.options import Allowance, Effort, Options, is_limit
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import owners_of, rows_of
-from hcvopt_kernels.cell_errors import REPLAY_SHARE
+from hcvopt_kernels.refinement.cell_errors import REPLAY_SHARE
 
 # The failures that constraints which cannot be met may bring about.
 _SUSPECT = ("infeasible", "not converged", "not finite")

@@ -12,9 +12,9 @@ from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, merged, points_in, subdivided
 from hcvopt.solvers.trajectories.timeline import timeline
-from hcvopt_kernels.integrating import Integrator
 from hcvopt_kernels.layout import SIMULATION, Status, workspace_rows
-from hcvopt_kernels.piecewise import parabolas
+from hcvopt_kernels.refinement.integrating import Integrator
+from hcvopt_kernels.refinement.piecewise import parabolas
 
 MAX_STEPS = 2_000_000
 # Steps limited by stability are given up only with so many ahead, as one implicit step, which is
@@ -37,7 +37,7 @@ class SegmentPlan(NamedTuple):
 class Runs(NamedTuple):
     """The outcome for each scenario."""
 
-    endings: np.ndarray  # (scenarios, states + 5) as hcvopt_kernels.tsit5 describes them
+    endings: np.ndarray  # (scenarios, states + 5) as hcvopt_kernels.simulation.tsit5 describes them
     reports: np.ndarray  # (scenarios, times, states + 1) with the running cost last
     trails: np.ndarray  # (scenarios, steps, states + 2) states, running cost and time; then NaN
     implicit: np.ndarray

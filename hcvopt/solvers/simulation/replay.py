@@ -11,7 +11,7 @@ from hcvopt.solvers.trajectories.curve import GAUSS, GAUSS_WEIGHTS, points_in
 from hcvopt.solvers.trajectories.instance import constraints_of, instance_of
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.rows import can_be_missed, owners_of, row_labels
-from hcvopt_kernels.violations import misses_of
+from hcvopt_kernels.refinement.violations import misses_of
 
 # A steep kink magnifies the integrator's error, so this share of `tol` is used, down to rounding.
 _KINK_SHARE, _TIGHTEST = 0.01, 1e-14

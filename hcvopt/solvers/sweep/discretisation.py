@@ -135,7 +135,7 @@ def _with_clipped_means(controls: Curve, low: np.ndarray, high: np.ndarray) -> C
 
 
 class Sweeper:
-    """The compiled sweep over meshes that each halve the last. See hcvopt_kernels.sweep."""
+    """The sweep over meshes that each halve the last. See hcvopt_kernels.first_order.sweep."""
 
     def __init__(
         self,

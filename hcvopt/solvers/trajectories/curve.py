@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from hcvopt_kernels.layout import INSET
-from hcvopt_kernels.piecewise import Piecewise
+from hcvopt_kernels.refinement.piecewise import Piecewise
 
 Fractions = tuple[float, ...]
 ENDS: Fractions = (0.0, 1.0)

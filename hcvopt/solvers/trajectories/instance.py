@@ -8,8 +8,8 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import NO_COLUMNS, Curve
 from hcvopt.solvers.trajectories.rows import rows_of
 from hcvopt.solvers.trajectories.sampling import sides_of
-from hcvopt_kernels.instance import Instance
-from hcvopt_kernels.violations import Constraints
+from hcvopt_kernels.refinement.instance import Instance
+from hcvopt_kernels.refinement.violations import Constraints
 
 
 def instance_of(core: Core, horizon: float | None = None) -> Instance:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hcvopt.solvers.trajectories.curve import NO_COLUMNS, Curve
-from hcvopt_kernels.instance import Trajectory
+from hcvopt_kernels.refinement.instance import Trajectory
 
 
 class Path(NamedTuple):

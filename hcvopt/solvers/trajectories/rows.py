@@ -12,7 +12,7 @@ import numpy as np
 from hcvopt.model.core import Core
 from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.trajectories.curve import divided
-from hcvopt_kernels import instance
+from hcvopt_kernels.refinement import instance
 
 
 class Rows(instance.Rows):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hcvopt
-from hcvopt_kernels.violations import highest
+from hcvopt_kernels.refinement.violations import highest
 from tests.models import METHODS
 from tests.solvers.sweep.reduced.test_method import VARIANTS, reference
 

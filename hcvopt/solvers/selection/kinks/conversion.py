@@ -17,8 +17,8 @@ from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.radau import RADAU, WEIGHTS
 from hcvopt.solvers.trajectories.rows import owners_of
 from hcvopt.solvers.trajectories.sampling import arguments
-from hcvopt_kernels.instance import Instance
-from hcvopt_kernels.kinks import (
+from hcvopt_kernels.refinement.instance import Instance
+from hcvopt_kernels.refinement.kinks import (
     BURDENS,
     CONCAVITY,
     FINDINGS,
@@ -31,7 +31,7 @@ from hcvopt_kernels.kinks import (
     add_slacks,
     price_branches,
 )
-from hcvopt_kernels.piecewise import Piecewise
+from hcvopt_kernels.refinement.piecewise import Piecewise
 
 # A row is read this share of the horizon before its date, under the controls that lead up to it.
 _JUST_BEFORE = 1e-12

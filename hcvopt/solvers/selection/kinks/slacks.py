@@ -22,7 +22,7 @@ from hcvopt.solvers.selection.kinks.template import rewrite, template_of
 from hcvopt.solvers.selection.restatement import core_on, extended
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.sampling import arguments
-from hcvopt_kernels.kinks import OFFSET
+from hcvopt_kernels.refinement.kinks import OFFSET
 
 
 class Pairs(NamedTuple):

@@ -17,10 +17,10 @@ from hcvopt.solvers.trajectories.mesh import Mesh, Stretch
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
 from hcvopt.solvers.trajectories.radau import clock_of
-from hcvopt_kernels import newton_mesh
-from hcvopt_kernels.newton_layout import MAX_ITERATIONS, Ending
-from hcvopt_kernels.newton_solve import SEARCH_SIZE, Solved, Task, solve_on
-from hcvopt_kernels.newton_units import Scaling
+from hcvopt_kernels.newton import mesh as newton_mesh
+from hcvopt_kernels.newton.layout import MAX_ITERATIONS, Ending
+from hcvopt_kernels.newton.solve import SEARCH_SIZE, Solved, Task, solve_on
+from hcvopt_kernels.newton.units import Scaling
 
 # Cells are cheap, so a first mesh follows each wave of a long horizon, up to so many.
 _MOST_FIRST_CELLS = 512

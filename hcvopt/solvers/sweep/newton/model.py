@@ -1,4 +1,4 @@
-"""Compile a graph's routines, and describe them as hcvopt_kernels.newton_layout asks."""
+"""Compile a graph's routines, and describe them as hcvopt_kernels.newton.layout asks."""
 
 import casadi as ca
 import numpy as np
@@ -11,8 +11,8 @@ from hcvopt.model.graph import Graph, per_graph
 from hcvopt.solvers.sweep.newton.routines import Formulas
 from hcvopt.solvers.trajectories.curve import fit
 from hcvopt.solvers.trajectories.radau import COSTATES, NODES, RADAU, SLOPES, WEIGHTS
-from hcvopt_kernels.newton_layout import NEWTON, WIDTH
-from hcvopt_kernels.newton_mesh import Model, Radau
+from hcvopt_kernels.newton.layout import NEWTON, WIDTH
+from hcvopt_kernels.newton.mesh import Model, Radau
 
 WHAT = "the solver"
 RADAU_CELL = Radau(

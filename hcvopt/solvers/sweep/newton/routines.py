@@ -14,7 +14,7 @@ import numpy as np
 from hcvopt.model.derivation import Derivation
 from hcvopt.model.graph import Graph
 from hcvopt.solvers.trajectories.radau import SLOPES
-from hcvopt_kernels.newton_layout import (
+from hcvopt_kernels.newton.layout import (
     POINTS,
     SUMS,
     TALLIES,

@@ -1,4 +1,4 @@
-"""Scenarios of one problem, each solved in one call of hcvopt_kernels.rounds.
+"""Scenarios of one problem, each solved in one call of hcvopt_kernels.newton.rounds.
 
 They share the first mesh of the problem's own values. Each makes its own guess, as a single solve
 does: a start from another's optimum saves few iterations, and often leads to another local optimum.
@@ -19,9 +19,9 @@ from hcvopt.solvers.simulation.replay import CHECKED
 from hcvopt.solvers.sweep.newton.method import NewtonSweep
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.sampling import effects_and_sides
-from hcvopt_kernels.cell_errors import REPLAY_SHARE
-from hcvopt_kernels.newton_solve import Task
-from hcvopt_kernels.rounds import Plan, Result, refine
+from hcvopt_kernels.newton.rounds import Plan, Result, refine
+from hcvopt_kernels.newton.solve import Task
+from hcvopt_kernels.refinement.cell_errors import REPLAY_SHARE
 
 _MOST_KEPT = 16
 _refine = array_kernel(refine, "the batch's refinement")

@@ -14,7 +14,7 @@ from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in, subdivi
 from hcvopt.solvers.trajectories.mesh import Mesh, Stretch, required_edges
 from hcvopt.solvers.trajectories.options import Allowance, Options
 from hcvopt.solvers.trajectories.path import Path
-from hcvopt_kernels.circuit_layout import PARTIALS
+from hcvopt_kernels.reduced.layout import PARTIALS
 
 # The barrier's first gap, against the objective: from a constant policy, from a start that was
 # given and should not be forgotten, and from a coarser mesh's optimum.

@@ -8,7 +8,7 @@ import numpy as np
 
 from hcvopt.codegen.circuit import Circuit
 from hcvopt.codegen.entries import LANES, address, entry, workspace
-from hcvopt_kernels.circuit_layout import PARTIALS, RUN
+from hcvopt_kernels.reduced.layout import PARTIALS, RUN
 
 # The Hessian's outer products are multiplied out once they fill so many doubles, still in cache.
 _PANEL = 2**15
@@ -23,7 +23,7 @@ def _aligned_zeros(*shape: int) -> np.ndarray:
 
 
 class Shooting:
-    """`plan` and `clock` are as in hcvopt_kernels.circuit_layout. `shape` is the Jacobian's.
+    """`plan` and `clock` are as in hcvopt_kernels.reduced.layout. `shape` is the Jacobian's.
 
     Derivatives are taken where `rows` was last called. They cost least if the unknowns are
     numbered in order of time, as an unknown's tangent is not followed before it acts.
