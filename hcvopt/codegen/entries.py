@@ -97,11 +97,13 @@ def _function_named(kernel: str) -> Any:
 
 @cache
 def compile_together(what: str, own: tuple[str, ...], others: tuple[str, ...]) -> None:
-    """On two cores, unless the first of these kernels of arrays is compiled already."""
+    """Load them all. If the first, a kernel of arrays, is not compiled yet, use two cores."""
     if not is_compiled(*origin_of(_function_named(own[0]))):
         with _compiling_apart(others):
             for kernel in own:
                 compile_ahead(kernel, what)
+    for kernel in own + others:
+        compile_ahead(kernel, what)
 
 
 @contextmanager

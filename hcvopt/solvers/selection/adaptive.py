@@ -52,6 +52,7 @@ _AUDIT = (
 _MARKING = (
     "simulate",
     "refinement.marking.pieces_for",
+    "refinement.cell_errors.faded_state",
     "refinement.violations.misses_of",
     "refinement.cell_errors.cell_errors",
     "refinement.marking.top_up",

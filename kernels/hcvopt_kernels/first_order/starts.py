@@ -1,11 +1,11 @@
 """Where the descent on a mesh starts: from the coarser mesh's policy, or from a constant one."""
 
-from math import inf
+from math import inf, nan
 from typing import Any
 
 from hcvopt_kernels.first_order.checks import bounds_of, turnover
 from hcvopt_kernels.first_order.halving import SETTLED
-from hcvopt_kernels.first_order.rk4 import COST, allot_passes, forward
+from hcvopt_kernels.first_order.rk4 import COST, VIOLATIONS, allot_passes, forward
 from hcvopt_kernels.lanes import clipped, kernel, larger, smaller, where, zeros_like
 from hcvopt_kernels.memory import copy, doubles, integers, mesh_at
 
@@ -61,29 +61,37 @@ def hold(model: Any, mesh: Any, levels: Any, variables: Any, chosen: Any) -> Non
 
 @kernel
 def constant_cost(model: Any, mesh: Any, space: Any, levels: Any) -> Any:
-    work = allot_passes(model, mesh, space)
+    """The cost, and by how much the constraints are missed in all."""
+    work, missed = allot_passes(model, mesh, space), zeros_like(levels)
+    for i in range(model.constraints):
+        work.prices[model.constraints + i] = inf  # Under this penalty, room to spare counts as 0.
     hold(model, mesh, levels, work.end, zeros_like(levels) < 1.0)
     forward(model, mesh, work, work.end)
-    return work.outcome[COST]
+    for i in range(model.constraints):
+        missed += abs(work.outcome[VIOLATIONS + i])
+        work.prices[model.constraints + i] = 0.0
+    return work.outcome[COST], missed
 
 
 @kernel
 def try_constants(model: Any, mesh: Any, finer: Any, sweep: Any, space: Any, levels: Any) -> Any:
-    """Set `levels` to the best constant policy's, and return its cost.
+    """Set `levels` to the best constant policy's, and return its cost and the best feasible one's.
 
-    The cost is infinite if the finer mesh does not bear it out.
+    The first is infinite if the finer mesh does not bear it out. The second is NaN if any blows up.
     """
     m, best = model.controls, zeros_like(levels) + inf
-    trial = levels + m
+    trial, feasible = levels + m, best
     for start in range(sweep.start_count):
         for j in range(m):
             trial[j] = doubles(sweep.starts, start * m)[j]
-        cost = constant_cost(model, mesh, space, trial)
+        cost, missed = constant_cost(model, mesh, space, trial)
+        feasible = where((missed <= 0.0) & (cost < feasible), cost, feasible)
+        feasible = where(abs(cost) < inf, feasible, nan)
         better = ((cost < best) & (cost > -inf)) | (start == 0)
         best = where(better & (abs(cost) < inf), cost, best)
         for j in range(m):
             levels[j] = where(better, trial[j], levels[j])
-    cost = constant_cost(model, finer, space, levels)
+    cost, _ = constant_cost(model, finer, space, levels)
     size = abs(cost) + turnover(model, finer, allot_passes(model, finer, space))
     error = abs(cost - best)
-    return where((error <= SETTLED * size) & (error < inf), best, inf)
+    return where((error <= SETTLED * size) & (error < inf), best, inf), feasible

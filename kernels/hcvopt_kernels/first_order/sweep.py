@@ -39,6 +39,8 @@ RUNAWAY = 10.0
 # A policy from the last mesh errs in ripples that the states hardly feel. So a Hamiltonian of
 # parabolas says well what is left to gain, and only this share of that is in doubt.
 DOUBT = 0.25
+# On a coarse mesh, a constant policy's cost may be wrong by this share.
+COARSE_ERROR = 0.01
 
 _extrapolated_error, _second_order_error = kernel(extrapolated_error), kernel(second_order_error)
 
@@ -103,15 +105,21 @@ def run(
         active = zero < 1.0
         started = active & (sweep.warm != 0)
         constant_cost, value, rise = zero + inf, zero + nan, zero + nan
+        # The best feasible constant policy's cost, which is in doubt until two meshes agree on it.
+        feasible_cost, in_doubt = zero + nan, ~started & (k > 0)
         floor, passes, misses, hardness = zero, zero, zero, zero + 1.0
         for level in range(sweep.first_level, sweep.levels):
             mesh, last = mesh_at(meshes, level), level == sweep.levels - 1
             fresh = active & ~started & (not last)
-            if anywhere(fresh):
+            if anywhere(fresh | active & in_doubt & (not last)):
                 finer = mesh_at(meshes, level + 1)
-                best = try_constants(model, mesh, finer, sweep, space, levels)
+                best, feasible = try_constants(model, mesh, finer, sweep, space, levels)
                 fresh &= best < inf
                 constant_cost = where(fresh, best, constant_cost)
+                margin = COARSE_ERROR * smaller(abs(feasible), 1e300)
+                agreed = (feasible <= feasible_cost + margin) & (feasible_cost <= feasible + margin)
+                feasible_cost = where(in_doubt, feasible, feasible_cost)
+                in_doubt &= fresh | ~agreed
             if not anywhere(active & started | fresh) and not last:
                 continue
 
@@ -162,9 +170,14 @@ def run(
                 # A gradient feels a misplaced kink at first order, and the objective at second.
                 steady &= 8.0 * kinks <= sweep.tol * size
             status = where((error <= sweep.tol) & steady, CONVERGED, UNRESOLVED)
-            status = where(gap <= larger(enough, 0.2 * sweep.tol * size), status, NOT_CONVERGED)
+            # Where there are kinks, a descent that stops short of its target may be riding one.
+            allowed = sweep.target if sweep.least_step else 0.2 * sweep.tol
+            status = where(gap <= larger(enough, allowed * size), status, NOT_CONVERGED)
             status = where(violation <= sweep.tol, status, INFEASIBLE)
             status = where(started & (abs(cost) + gap < inf), status, NOT_FINITE)
+            # From a start that breaks a constraint, a descent may end worse than one that did not.
+            beaten = (cost > feasible_cost + COARSE_ERROR * size) & (status <= UNRESOLVED)
+            status = where(beaten, NOT_MINIMAL, status)
             converged = active & (status <= CONVERGED)
             if anywhere(converged):
                 missed = shortfall(model, mesh, sweep, work, search) / size

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hcvopt
+from bench.policy_models import policy_model
 from tests.models import REGULATOR, STIFF, case, scalar
 
 both_methods = pytest.mark.parametrize("method", ["sweep", "collocation"])
@@ -249,3 +250,28 @@ def test_suppression_is_found_where_only_a_firm_constant_policy_hints_at_it(meth
         objective={"running": "I + 300*u^2"},
     )
     assert hcvopt.solve(school, method).objective == pytest.approx(1164.044, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("b", "c", "budget", "horizon"), [(1.46, 0.888, 0.461, 44.1), (1.6, 0.75, 0.98, 48)]
+)
+def test_no_optimum_is_worse_than_doing_nothing_within_the_budget(b, c, budget, horizon):
+    """From the cheapest constant policy, which overspends, a descent ends at 57.06 and 43.62."""
+    problem = hcvopt.Problem(
+        horizon=horizon,
+        periods=5,
+        states={"I": 0.2},
+        parameters={"b": b, "c": c, "budget": budget},
+        controls={"u": (0, 2.39)},
+        dynamics={"I": "b*I*(1 - I) - (0.3 + u)*I"},
+        objective={"running": "I + c*u^2"},
+        constraints={"integral": ["u*I <= budget"]},
+    )
+    best = hcvopt.solve(problem).objective
+    assert best < hcvopt.simulate(problem).objective
+    assert best == pytest.approx(hcvopt.solve(problem, "collocation").objective, rel=2e-6)
+    assert hcvopt.solve_batch(problem, {"b": [b]})["objective"][0] == pytest.approx(best)
+
+
+def test_a_kink_that_is_ridden_briefly_is_not_left_to_the_fixed_meshes():
+    assert hcvopt.crosscheck(policy_model(399)[0]).agree
