@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 SOLVERS = ("sweep", "collocation")
 # So many rows are solved first, to foresee the work of the others.
-_PILOT, _BAND = 256, 128
+_FIRST_FEW, _BAND = 256, 128
 # A finer mesh is as much work as so many passes on the coarser ones.
 _PASSES_A_LEVEL = 3
 
@@ -57,8 +57,8 @@ def _in_order_of_work(
     A linear fit to the first few foresees it. Within each band of it, rows go by the error that
     their coarsest mesh is foreseen to have. No answer depends on the order.
     """
-    if len(members) >= 3 * _PILOT:
-        first, members = members[:_PILOT], members[_PILOT:]
+    if len(members) >= 3 * _FIRST_FEW:
+        first, members = members[:_FIRST_FEW], members[_FIRST_FEW:]
         signs, known = np.nan_to_num(solve(first), posinf=0, neginf=0), numbers[first]
         spreads = np.ptp(known, axis=0) + 1e-300
         scaled = np.nan_to_num((known - known.mean(axis=0)) / spreads, posinf=0, neginf=0)

@@ -26,6 +26,8 @@ from hcvopt_kernels.layout import Status
 # Each run halves the steps of the last, which leaves a thirty-second of their error. To be safe,
 # the estimate is a quarter of the change. So the first run may err by four times the tolerance.
 _TIGHTENING, _MARGIN = 32, 4
+# A step across a kink errs erratically, so two runs may agree by luck. Both must be far tighter.
+_KINK_MARGIN = 1 / 16
 # Local tolerances at which rounding rules the objective's error, and then the states'.
 _ROUNDED_OBJECTIVE, _ROUNDED = 1e-13, 1e-15
 # Segments too short for the tolerance to matter are cut too, but into no more than this.
@@ -82,7 +84,7 @@ def integrate_within(
     def refined(
         rows: np.ndarray, coarse: Runs, fine: Runs, local: float, pieces: int
     ) -> tuple[Runs, np.ndarray]:
-        of_states, of_objective = _errors(fine, coarse, rows)
+        of_states, of_objective = _errors(fine, coarse, rows, margin)
         errors = np.where(fine.status + coarse.status > 0, np.inf, np.fmax(of_states, of_objective))
         if errors.max(initial=0) <= tol:
             return fine, errors
@@ -99,7 +101,8 @@ def integrate_within(
             fine.replace_rows(again, finer)
         return fine, errors
 
-    local = _MARGIN * tol
+    margin = _KINK_MARGIN if forcing(core.graph).feedback_kink else _MARGIN
+    local = margin * tol
     if schedule is not None or not _is_smooth(core.graph):
         coarse, fine = run(rows, local, 1), run(rows, local / _TIGHTENING, 2)
     else:
@@ -125,7 +128,9 @@ def _is_sound(runs: Runs) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _errors(run: Runs, coarser: Runs, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _errors(
+    run: Runs, coarser: Runs, rows: np.ndarray, margin: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's relative errors, of the states and of the objective."""
     n = run.reports.shape[2] - 1
     finals = run.endings.T[:n]
@@ -140,4 +145,4 @@ def _errors(run: Runs, coarser: Runs, rows: np.ndarray) -> tuple[np.ndarray, np.
         size = np.fmax(size, 1e-4 * tops[n])
     states = (changes / (peaks + (1e-9 * peaks.max(axis=0) + 1e-300))).max(axis=0)
     objective = np.abs(run.objective - coarser.objective) / (size + 1e-300)
-    return states / _MARGIN + _ROUNDED, objective / _MARGIN
+    return states / max(margin, 1) + _ROUNDED, objective / max(margin, 1)

@@ -18,7 +18,7 @@ def tabulate(edges: Vector, coefficients: Cube, times: Vector, table: Matrix) ->
 
 
 def mark_jumps(coefficients: Cube, least: float, jumps: Vector) -> float:
-    """Set `jumps` to 1 for each cell into which a column leaps by so much of its peak.
+    """Set `jumps` to 1 for each cell into which a column jumps by so much of its peak.
 
     Return whether there are any.
     """

@@ -108,3 +108,15 @@ def test_a_start_that_may_be_chosen_negative_is_no_compartment():
     assert hcvopt.simulate_batch(problem, {"a": [1]})["x"][0] == pytest.approx(-1)
     with pytest.warns(ModelWarning, match="'x' is negative"):
         hcvopt.simulate(problem.replace(decisions={"a": [0, 2]}), {"a": 1})
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-6, 1e-8])
+def test_tol_holds_across_a_kink(tol):
+    """x grows as exp(t/2) up to the capacity at x = 2, and as 1 + exp(t - 2 log 2) after it."""
+    times, kink = np.linspace(0, 4, 9), 2 * np.log(2)
+    problem = scalar("x - min(x/2, 1)", "x", horizon=4)
+    for start in np.linspace(0.6, 1.9, 40):
+        since = times + 2 * np.log(start)
+        exact = np.where(since < kink, np.exp(since / 2), 1 + np.exp(since - kink))
+        found = hcvopt.simulate(problem.with_values(x=start), times=times, tol=tol).states["x"]
+        assert np.abs(found - exact).max() <= tol * exact.max()
