@@ -19,7 +19,7 @@ _BINARY = (
     "add sub mul div pow constpow fmin fmax lt le eq ne and or if_else_zero copysign "
     "atan2 fmod hypot remainder"
 )
-# How many operands each takes. An instruction's code is its place here.
+# How many operands each takes. Its code is its place here, and kernels know the first three.
 _OPERANDS = dict.fromkeys(_UNARY.split(), 1) | dict.fromkeys(_BINARY.split(), 2)
 _CODES = {name: code for code, name in enumerate(_OPERANDS)}
 

@@ -1,5 +1,6 @@
 """The Hamiltonian of a problem, its shape in the controls, and its values along a Path."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -196,6 +197,16 @@ def end_slopes(core: Core, along: Along, prices: np.ndarray) -> tuple[np.ndarray
 def trial_levels(core: Core) -> np.ndarray:
     """Constant policies to start from, (policies, controls)."""
     return levels_within(*core.bounds)
+
+
+def first_levels(core: Core) -> np.ndarray:
+    """The trial levels with their quarters, which every first guess simulates."""
+    return _first_levels(*(side.tobytes() for side in core.bounds)).copy()
+
+
+@lru_cache(maxsize=64)
+def _first_levels(low: bytes, high: bytes) -> np.ndarray:
+    return with_quarters(levels_within(np.frombuffer(low), np.frombuffer(high)))
 
 
 def levels_within(low: np.ndarray, high: np.ndarray) -> np.ndarray:

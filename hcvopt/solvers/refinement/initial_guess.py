@@ -9,7 +9,12 @@ import numpy as np
 from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.errors import ProblemError, SolveError
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.hamiltonian import levels_within, trial_levels, with_quarters
+from hcvopt.solvers.optimality.hamiltonian import (
+    first_levels,
+    levels_within,
+    trial_levels,
+    with_quarters,
+)
 from hcvopt.solvers.simulation.integrate import breakdown, integrate, plan_segments, scenario_rows
 from hcvopt.solvers.trajectories.curve import Curve
 from hcvopt.solvers.trajectories.instance import constraints_of, instance_of
@@ -124,9 +129,7 @@ def _if_better(core: Core, decisions: np.ndarray, guess: InitialGuess) -> Initia
 def _best_policy(core: Core, start: Curve | None) -> InitialGuess:
     values, n = core.values, len(core.states)
     start = start and start.stretched(values[-1])
-    levels = (
-        with_quarters(trial_levels(core)) if start is None else np.zeros((1, len(core.controls)))
-    )
+    levels = first_levels(core) if start is None else np.zeros((1, len(core.controls)))
     plan, rows = plan_segments(core, start), scenario_rows(core, levels)
     trail_size = _TRAIL + 2 * len(plan.segments)
     runs = integrate(core, plan, rows, GUESS_TOL, trail=trail_size, stiff_ahead=GUESS_STIFF_AHEAD)

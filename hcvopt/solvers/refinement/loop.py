@@ -280,8 +280,8 @@ class Refinement:
             wanted = self.method.first_edges()
             # Drop those that would leave a sliver beside a required edge.
             nearest = edges[np.rint(np.interp(wanted, edges, range(len(edges)))).astype(int)]
-            edges = merged(edges, wanted[np.abs(wanted - nearest) > _SLIVER * np.gradient(wanted)])
-            edges = merged(edges, self._period_openings())
+            apart = np.abs(wanted - nearest)[1:-1] > _SLIVER * (wanted[2:] - wanted[:-2]) / 2
+            edges = merged(edges, wanted[1:-1][apart], self._period_openings())
         shape = shape_of(core.graph)
         return mesh_on(core, self.options, edges, shape.affine & ~shape.steering)
 

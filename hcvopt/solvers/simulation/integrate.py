@@ -150,7 +150,10 @@ def integrate(
     trail: int = 0,
     stiff_ahead: int = _STIFF_AHEAD,
 ) -> Runs:
-    """Integrate each row of values with this local tolerance, keeping its first `trail` steps."""
+    """Integrate each row of values with this local tolerance, keeping its first `trail` steps.
+
+    Only a `width` of 1 can keep them.
+    """
     (runs,) = explicit_runs(core, plan, rows, tol, width, trail, stiff_ahead)
     return with_stiff_rows(core, plan, rows, tol, runs)
 
@@ -170,13 +173,19 @@ def explicit_runs(
     model, space = _compiled(core.graph, width, plan.scheduled)
     columns, endings = np.ascontiguousarray(rows.T), np.empty((copies, n + 5, count))
     reports = np.empty((copies, count, len(plan.times), n + 1))
-    trails = np.full((count, trail, n + 2), np.nan)
+    trails = np.empty((count, trail, n + 2))
     segments, limit = plan.segments, MAX_STEPS + 4 * len(plan.segments)
     record = address(segments), *segments.shape, len(plan.times), address(trails), trail
     settings = np.array([(*record, limit, twin, tol, stiff_ahead)], SIMULATION)
     given = address(model), address(settings), workspace(space), address(columns), count
     entry("simulate", width)(*given, address(reports), address(endings))
     stiff = endings[:, -3] == Status.STIFF
+    if trail:
+        # Most of the room is never used, and is left untouched unless an implicit run may need it.
+        steps = endings[0, -1].astype(int).tolist()
+        trails = trails if stiff.any() else trails[:, : max(steps)]
+        for own, taken in zip(trails, steps, strict=True):
+            own[taken:] = np.nan
     return [Runs(endings[i].T, reports[i], trails, stiff[i]) for i in range(copies)]
 
 

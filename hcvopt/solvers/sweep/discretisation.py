@@ -8,7 +8,10 @@ import numpy as np
 from hcvopt.codegen.entries import address, entry, entry_address, workspace
 from hcvopt.codegen.rk4 import sweep_model
 from hcvopt.model.core import Core
-from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels, with_quarters
+from hcvopt.solvers.optimality.hamiltonian import (
+    first_levels,
+    shape_of,
+)
 from hcvopt.solvers.optimality.probes import probes_of
 from hcvopt.solvers.sweep.tableau import LEAD, POINT, WEIGHT
 from hcvopt.solvers.trajectories.curve import SIMPSON, Curve, points_in
@@ -154,7 +157,7 @@ class Sweeper:
     ) -> None:
         self.graph, self.levels, self.stride = core.graph, levels, levels[-1].size
         self.columns = RESULT_SIZE + len(self.graph.of_kind("integral", "terminal"))
-        starts = with_quarters(trial_levels(core))
+        starts = first_levels(core)
         probes, descents = probes_of(core) if scan else (np.empty(0), 0)
         self._arrays = starts, probes, np.concatenate([level.record for level in levels])
         lists = address(starts), len(starts), address(probes), len(probes), descents, 0

@@ -11,6 +11,7 @@ from hcvopt_kernels.refinement.instance import (
     cells_of,
     clipped,
     evaluate,
+    inputs_of,
     table_for,
 )
 from hcvopt_kernels.refinement.piecewise import horner, within
@@ -123,7 +124,8 @@ def along(auditor: Auditor, instance: Instance, path: Trajectory) -> Along:
     edges, fractions = path.states.edges, auditor.fractions
     n, m = instance.states, len(instance.low)
     integrals, paths = auditor.constraints.integrals, len(auditor.kink)
-    table, last = table_for(auditor.parts, instance, edges, fractions), auditor.parts.inputs - paths
+    table = table_for(auditor.parts, instance, edges, fractions)
+    last = inputs_of(auditor.parts, instance) - paths
     states, controls = table[:, :, 1 : 1 + n], table[:, :, 1 + n : 1 + n + m]
     costates, path_prices = table[:, :, last - integrals - n :], table[:, :, last:]
     within(path.states.coefficients, fractions, states)
@@ -139,7 +141,7 @@ def along(auditor: Auditor, instance: Instance, path: Trajectory) -> Along:
     parts = inner = evaluate(auditor.parts, instance, table, 0.0)
     if auditor.inset:
         inside = table_for(auditor.parts, instance, edges, fractions)
-        for column in range(auditor.parts.inputs):
+        for column in range(last + paths):
             for cell in range(len(table)):
                 for point in range(len(fractions)):
                     inside[cell, point, column] = table[cell, point, column]

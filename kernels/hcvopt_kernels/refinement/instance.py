@@ -9,12 +9,18 @@ from hcvopt_kernels.arrays import (
     Indices,
     Vector,
     address_of,
+    as_record,
     call_at,
     reserve,
     zero_indices,
     zero_table,
 )
+from hcvopt_kernels.layout import record
 from hcvopt_kernels.refinement.piecewise import Piecewise, cell_of, points_in, sample
+
+# The codes of the instructions that read an input, write an output, and give a number.
+INPUT, OUTPUT, CONSTANT = range(3)
+_NUMBER = record("code target", "value")
 
 
 class Rows(NamedTuple):
@@ -61,19 +67,39 @@ class Formulas(NamedTuple):
     registers: int
 
 
+def inputs_of(formulas: Formulas, instance: Instance) -> int:
+    """How many columns of a table are inputs. `p` has none, as it is the same at every point."""
+    return formulas.inputs - (len(instance.values) - 1 - instance.states)
+
+
 def table_for(formulas: Formulas, instance: Instance, edges: Vector, fractions: Vector) -> Cube:
-    """(cells, fractions, inputs + outputs), with t, w and p filled in."""
-    table = zero_table(len(edges) - 1, len(fractions), formulas.inputs + formulas.outputs)
+    """(cells, fractions, inputs + outputs), with t and w filled in."""
+    columns = inputs_of(formulas, instance) + formulas.outputs
+    table = zero_table(len(edges) - 1, len(fractions), columns)
     points_in(edges, fractions, table[:, :, 0])
-    first = 1 + instance.states + len(instance.low)
-    sample(instance.inputs, table[:, :, 0], table[:, :, first:])
-    first += instance.inputs.coefficients.shape[2] - instance.states
-    for slot in range(instance.states, len(instance.values) - 1):
-        column, value = table[:, :, first + slot], instance.values[slot]
-        for cell in range(len(table)):
-            for point in range(len(fractions)):
-                column[cell, point] = value
+    sample(instance.inputs, table[:, :, 0], table[:, :, 1 + instance.states + len(instance.low) :])
     return table
+
+
+def code_for(formulas: Formulas, instance: Instance) -> IndexMatrix:
+    """With the numbers of `p` in place of their columns."""
+    code, count = (
+        zero_indices(len(formulas.code), 4),
+        formulas.inputs - inputs_of(formulas, instance),
+    )
+    first = 1 + instance.states + len(instance.low) + instance.inputs.coefficients.shape[2]
+    for step in range(len(code)):
+        own = code[step]
+        for i in range(4):
+            own[i] = formulas.code[step, i]
+        if own[0] == OUTPUT:
+            own[1] -= count
+        elif own[0] == INPUT and own[2] >= first + count:
+            own[2] -= count
+        elif own[0] == INPUT and own[2] >= first:
+            number = as_record(own, _NUMBER)
+            number.code, number.value = CONSTANT, instance.values[instance.states + own[2] - first]
+    return code
 
 
 def clipped(value: float, low: float, high: float) -> float:
@@ -89,10 +115,10 @@ def evaluate(formulas: Formulas, instance: Instance, table: Cube, inset: float) 
         for cell in range(cells):
             for point in range(points):
                 levels[cell, point] = clipped(levels[cell, point], low + hair, high - hair)
-    code, blocks = formulas.code, -(-cells * points // TABLE_LANES)
+    code, blocks = code_for(formulas, instance), -(-cells * points // TABLE_LANES)
     registers = reserve(formulas.registers)
     call_at(formulas.interpreter, address_of(code), len(code), address_of(table), blocks, registers)
-    return table[:, :, formulas.inputs :]
+    return table[:, :, inputs_of(formulas, instance) :]
 
 
 def cells_of(rows: Rows, edges: Vector) -> IndexMatrix:

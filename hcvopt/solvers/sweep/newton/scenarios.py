@@ -11,7 +11,7 @@ import numpy as np
 from hcvopt.codegen.array_kernels import array_kernel
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.error_estimate import auditor_of
-from hcvopt.solvers.optimality.hamiltonian import trial_levels, with_quarters
+from hcvopt.solvers.optimality.hamiltonian import first_levels
 from hcvopt.solvers.refinement.initial_guess import GUESS_STIFF_AHEAD, GUESS_TOL, initial_guess
 from hcvopt.solvers.refinement.loop import Refinement
 from hcvopt.solvers.simulation.integrate import integrator_for, plan_segments
@@ -55,7 +55,7 @@ def _planned(core: Core, options: Options) -> Rounds:
     plan = Plan(
         method.cells_of(mesh),
         mesh.period is not None,
-        with_quarters(trial_levels(core)),
+        first_levels(core),
         plan_segments(core).segments,
         integrator_for(graph, False, GUESS_TOL, GUESS_STIFF_AHEAD),
         integrator_for(graph, True, REPLAY_SHARE * options.tol),

@@ -6,6 +6,7 @@ from hcvopt.errors import SolveError
 from hcvopt.model.core import Core
 from hcvopt.solvers.optimality.hamiltonian import shape_of, trial_levels
 from hcvopt.solvers.refinement.initial_guess import InitialGuess
+from hcvopt.solvers.sweep.reduced.blas import one_thread
 from hcvopt.solvers.sweep.reduced.interior_point import InteriorPoint
 from hcvopt.solvers.sweep.reduced.program import ScaledProgram
 from hcvopt.solvers.sweep.reduced.recovery import path_of
@@ -91,6 +92,7 @@ class ReducedSweep:
             found.append(np.hstack([np.array(rows)[:, : 1 + len(program.dated.end)], ends]))
         return np.stack(found, axis=1)
 
+    @one_thread()
     def solve(self, mesh: Mesh, guess: Path, size: float, allowance: Allowance) -> Path:
         """Over periods, the derivatives of a coarser mesh are tried first, as they cost less."""
         exact, sketch = Transcription(self.core, mesh), self._sketch
