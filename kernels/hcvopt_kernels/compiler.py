@@ -99,5 +99,9 @@ def in_haste() -> Iterator[None]:
         yield
     finally:
         BaseFunction.get_call_type = resolve
+        if not gc.get_freeze_count():
+            # This makes all objects old, so the next collection need not walk the compiler's.
+            gc.freeze()
+            gc.unfreeze()
         if collecting:
             gc.enable()

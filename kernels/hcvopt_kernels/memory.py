@@ -58,6 +58,12 @@ def call(typing: Any, address: Any, pointers: Any) -> Any:
 
 
 @kernel
+def lesser(a: Any, b: Any) -> Any:
+    """Of two plain numbers. `min` would take Numba's whole compiler to build."""
+    return b if b < a else a
+
+
+@kernel
 def copy(source: Any, target: Any, size: int) -> None:
     for i in range(size):
         target[i] = source[i]
@@ -68,7 +74,7 @@ def load_lanes(table: int, first: int, count: int, size: int, rows: Any) -> None
     """Fill lanes from a table (count, size), from row `first`. Spare lanes repeat its last row."""
     width, cells = width_of(rows), doubles(rows, 0)
     for lane in range(width):
-        row = doubles(table, min(first + lane, count - 1) * size)
+        row = doubles(table, lesser(first + lane, count - 1) * size)
         for i in range(size):
             cells[i * width + lane] = row[i]
 
@@ -81,7 +87,7 @@ def store_lanes(
     if table == 0:
         return
     width, cells, flags = width_of(rows), doubles(rows, 0), doubles(chosen, 0)
-    for lane in range(min(width, count - first)):
+    for lane in range(lesser(width, count - first)):
         if flags[lane] != 0.0:
             row = doubles(table, (first + lane) * stride)
             for i in range(size):
@@ -105,7 +111,7 @@ def load_columns(table: int, first: int, count: int, size: int, rows: Any) -> No
     """As `load_lanes`, from a table (size, count)."""
     width, cells = width_of(rows), doubles(rows, 0)
     for i in range(size):
-        column, filled = doubles(table, i * count + first), min(width, count - first)
+        column, filled = doubles(table, i * count + first), lesser(width, count - first)
         copy(column, doubles(cells, i * width), filled)
         for lane in range(filled, width):
             cells[i * width + lane] = column[filled - 1]
@@ -117,5 +123,5 @@ def store_columns(rows: Any, size: int, table: int, first: int, count: int) -> N
     width, cells = width_of(rows), doubles(rows, 0)
     for i in range(size):
         column = doubles(table, i * count + first)
-        for lane in range(min(width, count - first)):
+        for lane in range(lesser(width, count - first)):
             column[lane] = cells[i * width + lane]

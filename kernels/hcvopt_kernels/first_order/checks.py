@@ -54,7 +54,7 @@ def drift(model: Any, mesh: Any, work: Passes, previous: Any) -> Any:
     for i in range(model.states):
         final = work.nodes[mesh.steps * size + i]
         peak = abs(final) + 1e-300
-        for node in range(0, mesh.steps, max(mesh.steps // 8, 1)):
+        for node in range(0, mesh.steps, mesh.steps // 8 or 1):
             peak = larger(abs(work.nodes[node * size + i]), peak)
         worst += abs(final - previous[i]) / peak
         previous[i] = final

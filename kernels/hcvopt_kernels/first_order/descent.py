@@ -19,7 +19,7 @@ from hcvopt_kernels.lanes import (
     where,
     zeros_like,
 )
-from hcvopt_kernels.memory import doubles, integers
+from hcvopt_kernels.memory import doubles, integers, lesser
 
 ROUNDING = 2e-15
 MAX_BACKTRACKS = 25
@@ -104,7 +104,7 @@ def hidden_gap(mesh: Any, search: Search) -> Any:
     for i in range(mesh.variables):
         value, slope = search.variables[i], search.gradient[i]
         behind = where(slope > 0.0, highs[i] - value, value - lows[i])
-        jump, reach = abs(slope) * search.mobility[i], min(highs[i] - lows[i], 1.0)
+        jump, reach = abs(slope) * search.mobility[i], lesser(highs[i] - lows[i], 1.0)
         further = abs(slope) * rough_power(jump * reach + 1e-300, 0.5)
         gap += where(jump > behind, further * search.free[i], 0.0)
     return gap
@@ -118,7 +118,7 @@ def aim(mesh: Any, search: Search, memory: int, passes: int, age: Any, scale: An
     the ratio of the Hamiltonian's curvature to the curvature last seen.
     """
     n, draft, free, zero = mesh.variables, search.trial, search.free, zeros_like(search.trial)
-    depth = min(passes, memory)
+    depth = lesser(passes, memory)
     # One loop applies a pair and measures the next, as reading the arrays is most of the work.
     last = search.history + (passes - 1) % memory * 2 * n
     bend, along, spread = zero, zero, zero

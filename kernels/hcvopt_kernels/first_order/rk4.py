@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from hcvopt_kernels.lanes import clipped, inlined, kernel, width_of
-from hcvopt_kernels.memory import call, copy, doubles, integers, load_lanes, store_lanes
+from hcvopt_kernels.memory import call, copy, doubles, integers, lesser, load_lanes, store_lanes
 
 # A row of `outcome`: the cost to minimise, that cost with the constraints' terms, their values.
 COST, MERIT, VIOLATIONS = 0, 1, 2
@@ -155,7 +155,7 @@ def step_off_bounds(model: Any, mesh: Any, work: Passes) -> None:
     index = integers(mesh.index, 0)
     for slot in range(3 * mesh.steps * model.controls):
         low, high = doubles(mesh.lows, 0)[index[slot]], doubles(mesh.highs, 0)[index[slot]]
-        hair = 1e-12 * min(high - low, 1.0)
+        hair = 1e-12 * lesser(high - low, 1.0)
         work.controls[slot] = clipped(work.controls[slot], low + hair, high - hair)
 
 

@@ -114,7 +114,7 @@ def test_a_start_that_may_be_chosen_negative_is_no_compartment():
 def test_tol_holds_across_a_kink(tol):
     """x grows as exp(t/2) up to the capacity at x = 2, and as 1 + exp(t - 2 log 2) after it."""
     times, kink = np.linspace(0, 4, 9), 2 * np.log(2)
-    problem = scalar("x - min(x/2, 1)", "x", horizon=4)
+    problem = Problem(horizon=4, states={"x": 1}, dynamics={"x": "x - min(x/2, 1)"})
     for start in np.linspace(0.6, 1.9, 40):
         since = times + 2 * np.log(start)
         exact = np.where(since < kink, np.exp(since / 2), 1 + np.exp(since - kink))
