@@ -101,7 +101,9 @@ def integrate_within(
             fine.replace_rows(again, finer)
         return fine, errors
 
-    margin = _KINK_MARGIN if forcing(core.graph).feedback_kink else _MARGIN
+    margin: float = _MARGIN
+    if forcing(core.graph).feedback_kink:  # Near rounding, there is no room to start tighter.
+        margin = min(max(_KINK_MARGIN, _MARGIN * _ROUNDED_OBJECTIVE / tol), _MARGIN)
     local = margin * tol
     if schedule is not None or not _is_smooth(core.graph):
         coarse, fine = run(rows, local, 1), run(rows, local / _TIGHTENING, 2)
